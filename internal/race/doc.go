@@ -1,0 +1,3 @@
+// Package race lets a test shrink its work under the race detector, which
+// slows it about tenfold.
+package race
