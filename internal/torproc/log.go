@@ -1,0 +1,92 @@
+package torproc
+
+import (
+	"bytes"
+	"io"
+	"slices"
+	"strings"
+	"sync"
+)
+
+const (
+	keptLines   = 200
+	quotedLines = 8
+)
+
+// A logTail keeps the end of tor's log, and what the log says about start-up.
+type logTail struct {
+	copy io.Writer
+
+	mu      sync.Mutex
+	partial []byte
+	lines   []string
+	socks   string
+	started bool
+}
+
+func (l *logTail) Write(b []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.partial = append(l.partial, b...)
+	for {
+		line, rest, whole := bytes.Cut(l.partial, []byte("\n"))
+		if !whole {
+			return len(b), nil
+		}
+		l.partial = rest
+		l.add(strings.TrimSuffix(string(line), "\r"))
+	}
+}
+
+func (l *logTail) add(line string) {
+	if l.copy != nil {
+		_, _ = io.WriteString(l.copy, line+"\n") // a broken copy must not stall tor
+	}
+	if _, addr, ok := strings.Cut(line, "Opened Socks listener connection (ready) on "); ok && l.socks == "" {
+		l.socks = addr
+	}
+	if strings.Contains(line, "Opened Control listener") {
+		l.started = true
+	}
+	if len(l.lines) == keptLines {
+		l.lines = slices.Delete(l.lines, 0, 1)
+	}
+	l.lines = append(l.lines, line)
+}
+
+// running reports whether the log has been read as far as the control
+// listener, which tor opens after its SOCKS listeners.
+func (l *logTail) running() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.started
+}
+
+func (l *logTail) socksAddr() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.socks
+}
+
+func (l *logTail) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return strings.Join(l.lines, "\n")
+}
+
+// explanation returns a suffix for an error: the last warnings and errors,
+// or the last lines if there are none.
+func (l *logTail) explanation() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	lines := slices.DeleteFunc(slices.Clone(l.lines), func(line string) bool {
+		return !strings.Contains(line, "[warn]") && !strings.Contains(line, "[err]")
+	})
+	if len(lines) == 0 {
+		lines = l.lines
+	}
+	if len(lines) == 0 {
+		return ""
+	}
+	return "; its log says:\n\t" + strings.Join(lines[max(0, len(lines)-quotedLines):], "\n\t")
+}
