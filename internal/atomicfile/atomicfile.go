@@ -1,0 +1,61 @@
+// Package atomicfile replaces files so that a reader, or a crash at any
+// moment, finds either the old content or the new.
+package atomicfile
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+// Write replaces the file at path with data, and gives it exactly the
+// permissions perm. A symbolic link is followed, not replaced.
+func Write(path string, data []byte, perm fs.FileMode) error {
+	dir, name := locate(path)
+	// CreateTemp uses mode 0600, so the content is never more widely readable
+	// than perm allows.
+	f, err := os.CreateTemp(dir, tempPrefix(name))
+	if err != nil {
+		return fmt.Errorf("writing %s: %w", path, err)
+	}
+	_, err = f.Write(data)
+	err = errors.Join(err, f.Chmod(perm), f.Sync(), f.Close())
+	if err == nil {
+		err = os.Rename(f.Name(), filepath.Join(dir, name))
+	}
+	if err != nil {
+		_ = os.Remove(f.Name())
+		return fmt.Errorf("writing %s: %w", path, err)
+	}
+	// Syncing the directory makes the rename outlast a power cut. Windows and
+	// some file systems refuse, and the file is whole either way.
+	if d, err := os.Open(dir); err == nil {
+		_ = d.Sync()
+		_ = d.Close()
+	}
+	return nil
+}
+
+// Sweep removes what it can of the temporary files that killed writers of path
+// left behind. The caller must be the only writer.
+func Sweep(path string) {
+	dir, name := locate(path)
+	entries, _ := os.ReadDir(dir)
+	for _, e := range entries {
+		if strings.HasPrefix(e.Name(), tempPrefix(name)) {
+			_ = os.Remove(filepath.Join(dir, e.Name()))
+		}
+	}
+}
+
+func locate(path string) (dir, name string) {
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	return filepath.Dir(path), filepath.Base(path)
+}
+
+func tempPrefix(name string) string { return "." + name + ".tmp" }

@@ -1,0 +1,36 @@
+// Package filelock takes exclusive locks that the operating system drops when
+// the process ends, however it ends, so that none is ever stale.
+package filelock
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+)
+
+// ErrLocked means that the lock has a holder, in this process or another.
+var ErrLocked = errors.New("already locked")
+
+// A Lock is a lock that is held.
+type Lock struct{ file *os.File }
+
+// Acquire locks the file at path, which it creates if need be. It never waits.
+func Acquire(path string) (*Lock, error) {
+	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if err := lock(f); err != nil {
+		_ = f.Close()
+		return nil, &fs.PathError{Op: "lock", Path: path, Err: err}
+	}
+	return &Lock{f}, nil
+}
+
+// Release drops the lock. The file stays: removing it would let two processes
+// each lock a different file of that name.
+func (l *Lock) Release() error {
+	// Closing alone is not enough, since a child that is between fork and exec
+	// shares the descriptor.
+	return errors.Join(unlock(l.file), l.file.Close())
+}
