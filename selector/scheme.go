@@ -1,0 +1,69 @@
+package selector
+
+import (
+	"fmt"
+	"math"
+)
+
+// A Scheme gives each relay a weight in each position. It need not know which
+// relays are eligible: the rules are applied afterwards. One Scheme works
+// unchanged in a live client, in the metrics and in the simulator.
+type Scheme interface {
+	Weigh(*Network) (Weights, error)
+}
+
+// SchemeFunc makes a Scheme of a function.
+type SchemeFunc func(*Network) (Weights, error)
+
+// Weigh calls f.
+func (f SchemeFunc) Weigh(n *Network) (Weights, error) { return f(n) }
+
+// A Weight is one relay's weight, indexed by [Position]. Draws depend only on
+// ratios; the built-in schemes use the units of the consensus's "w" lines.
+type Weight [3]float64
+
+// Weights are what a Scheme makes of one network.
+type Weights struct {
+	// Relays is parallel to [Network.Relays]. Weights are finite and not negative.
+	Relays []Weight
+
+	// Name says which weights are in force, and Reason why.
+	Name, Reason string
+
+	// Local is set if the client computed the weights itself, so that they
+	// differ from other clients'. Show the user [LocalWarning] then.
+	Local bool
+
+	// Levels holds the water level of each pool that was filled.
+	Levels map[Pool]float64
+
+	// Warnings are things that the user should hear about these weights.
+	Warnings []string
+}
+
+// LocalWarning is what a user must be told, once, about weights that are [Weights.Local].
+const LocalWarning = `these weights are computed by this client, not published by the authorities.
+  - While few clients use them, a hostile middle relay can tell those clients from the rest.
+  - Against Waterfilling an attacker needs many more relays, but less bandwidth.
+  - Weights decide only new guards: a change of scheme keeps the guards you have.
+  - Circuits that a controller builds get no conflux, and relays can tell them from stock
+    tor's. Paths to onion services stay tor's own.`
+
+// check refuses weights that a draw would silently misread.
+func (w *Weights) check(n *Network) error {
+	relays := n.Relays()
+	if len(w.Relays) != len(relays) {
+		return fmt.Errorf("scheme %q gave %d weights for %d relays", w.Name, len(w.Relays), len(relays))
+	}
+	var total Weight
+	for i := range w.Relays {
+		for pos, x := range &w.Relays[i] {
+			total[pos] += x
+			if !(x >= 0 && total[pos] <= math.MaxFloat64) {
+				return fmt.Errorf("scheme %q gave relay %v the %v weight %g: weights must be 0 or more, with a finite sum",
+					w.Name, &relays[i], Position(pos), x)
+			}
+		}
+	}
+	return nil
+}
