@@ -24,6 +24,15 @@ func ParseFingerprint(s string) (Fingerprint, error) {
 // String returns 40 upper-case hex digits.
 func (f Fingerprint) String() string { return fmt.Sprintf("%X", f[:]) }
 
+// MarshalText implements [encoding.TextMarshaler].
+func (f Fingerprint) MarshalText() ([]byte, error) { return []byte(f.String()), nil }
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (f *Fingerprint) UnmarshalText(b []byte) (err error) {
+	*f, err = ParseFingerprint(string(b))
+	return err
+}
+
 // A Digest names a descriptor: SHA-256 for a microdescriptor, and SHA-1
 // followed by zeros for a server descriptor.
 type Digest [32]byte
@@ -37,80 +46,13 @@ const (
 	Microdesc
 )
 
-// Flags is a set of status flags.
-type Flags uint32
-
-// The status flags.
-const (
-	Authority Flags = 1 << iota
-	BadExit
-	Exit
-	Fast
-	Guard
-	HSDir
-	MiddleOnly
-	Named
-	NoEdConsensus
-	Running
-	Stable
-	StaleDesc
-	Sybil
-	Unnamed
-	V2Dir
-	Valid
-)
-
-// Has reports whether f holds every flag in want.
-func (f Flags) Has(want Flags) bool { return f&want == want }
-
-// A WeightKey names a bandwidth weight, in the footer or on a wfbw line.
-type WeightKey uint8
-
-// The weights, in the order in which a footer lists them.
-const (
-	Wbd WeightKey = iota
-	Wbe
-	Wbg
-	Wbm
-	Wdb
-	Web
-	Wed
-	Wee
-	Weg
-	Wem
-	Wgb
-	Wgd
-	Wgg
-	Wgm
-	Wmb
-	Wmd
-	Wme
-	Wmg
-	Wmm
-	numWeights
-)
-
-// Weights holds some or all of the bandwidth weights. The zero value holds
-// none, and values can be compared with ==.
-type Weights struct {
-	values [numWeights]int32
-	has    uint32
+// String returns "ns" or "microdesc".
+func (f Flavor) String() string {
+	if f == Microdesc {
+		return "microdesc"
+	}
+	return "ns"
 }
-
-// Get returns a weight, and whether it is present.
-func (w *Weights) Get(k WeightKey) (int32, bool) { return w.values[k], w.has&(1<<k) != 0 }
-
-// Set stores a weight.
-func (w *Weights) Set(k WeightKey, v int32) { w.values[k], w.has = v, w.has|1<<k }
-
-// RelayWeights are the Waterfilling weights published for one relay, as written.
-type RelayWeights struct {
-	Weights
-	bad uint32
-}
-
-// Malformed reports whether k was given twice, or not as an integer.
-func (w *RelayWeights) Malformed(k WeightKey) bool { return w.bad&(1<<k) != 0 }
 
 // A Param is one item of the params line.
 type Param struct {
@@ -131,38 +73,26 @@ func (ps Params) Get(name string, def, lo, hi int32) int32 {
 	return def
 }
 
-// A Policy is a summary of an exit policy. The zero value rejects every port.
-type Policy struct{}
-
-// Allows reports whether the policy accepts port.
-func (p Policy) Allows(port uint16) bool { return false }
-
-// RejectsAll reports whether the policy accepts no port.
-func (p Policy) RejectsAll() bool { return true }
-
-// Protocols is a list of subprotocol versions. It is empty if the line is absent.
-type Protocols string
-
-// Supports reports whether the list holds a version of a subprotocol.
-func (p Protocols) Supports(name string, version int) bool { return false }
-
 // A Relay is one entry of a consensus.
 type Relay struct {
 	Nickname         string
 	Identity         Fingerprint
-	Digest           Digest
+	Digest           Digest // of its descriptor, of the kind that the flavour uses
+	Flags            Flags
 	Addr             netip.AddrPort // IPv4 address and ORPort
 	IPv6             netip.AddrPort // the first IPv6 ORPort, if any
-	Flags            Flags
-	Version          string
+	Published        time.Time      // a constant in the microdesc flavour from method 33 on
+	Version          string         // such as "Tor 0.4.9.9"
 	Protocols        Protocols
-	Bandwidth        uint32
-	HasBandwidth     bool
-	GuardFraction    uint8
-	HasGuardFraction bool
-	Policy           Policy
-	HasPolicy        bool
+	Policy           Policy        // the ns flavour only
 	Weights          *RelayWeights // nil if none are published
+	Bandwidth        uint32        // the consensus weight, nominally in kB/s
+	DirPort          uint16        // 0 if none
+	GuardFraction    uint8         // per cent
+	HasBandwidth     bool
+	HasGuardFraction bool
+	HasPolicy        bool
+	Unmeasured       bool // Bandwidth is the relay's own claim, capped
 }
 
 // A Consensus is a network-status consensus of either flavour.
@@ -170,34 +100,68 @@ type Consensus struct {
 	Flavor                             Flavor
 	Method                             int
 	ValidAfter, FreshUntil, ValidUntil time.Time
-	Params                             Params
-	Relays                             []Relay // in rising order of identity
-	Weights                            Weights // the footer's
+	VoteDelay, DistDelay               time.Duration
+	ClientVersions, ServerVersions     []string // the recommended versions of tor
+	KnownFlags                         []string // also those that Flags has no name for
+
+	RecommendedClientProtocols, RequiredClientProtocols Protocols
+	RecommendedRelayProtocols, RequiredRelayProtocols   Protocols
+
+	Params                                Params
+	PreviousSharedRand, CurrentSharedRand *SharedRand // nil if absent
+	Sources                               []Source
+	Relays                                []Relay // in rising order of identity
+	Weights                               Weights // the footer's
+	Signatures                            []Signature
+
+	// The digests of the signed text, for the algorithms that Signatures use.
+	digests [numAlgorithms][]byte
 }
 
-// A FamilyMember is one entry of a family line: an identity, a nickname, or
-// (in a server descriptor) both, which must then both match.
-type FamilyMember struct {
-	Identity Fingerprint // zero if the entry is a nickname
+// A SharedRand is a random value on which the authorities agreed.
+type SharedRand struct {
+	Reveals int // how many of them contributed
+	Value   [32]byte
+}
+
+// A Source is an authority whose vote went into a consensus.
+type Source struct {
+	DirAuthority
+	Host       string
+	Addr       netip.AddrPort // IPv4 address and ORPort
+	DirPort    uint16
+	Contact    string // free text, not always UTF-8
+	VoteDigest [20]byte
+}
+
+// A DirAuthority is a directory authority.
+type DirAuthority struct {
 	Nickname string
+	Identity Fingerprint // of its v3 identity key, which is not its key as a relay
 }
 
-// A FamilyID names a family by its key.
-type FamilyID string
+// An Algorithm is the hash function of a signature.
+type Algorithm uint8
 
-// A Descriptor is what microdescriptors and server descriptors have in common.
-type Descriptor struct {
-	Digest             Digest
-	HasNtorKey         bool
-	Policy, PolicyIPv6 Policy
-	Family             []FamilyMember
-	FamilyIDs          []FamilyID
+// The algorithms. Signatures that use any other are skipped.
+const (
+	SHA1 Algorithm = iota
+	SHA256
+	numAlgorithms
+)
+
+// String returns "sha1" or "sha256".
+func (a Algorithm) String() string {
+	if a == SHA256 {
+		return "sha256"
+	}
+	return "sha1"
 }
 
-// A Directory is a consensus with the descriptors of its relays.
-type Directory struct {
-	Consensus *Consensus
-	// Descriptors is nil, or parallel to Consensus.Relays with nil for each
-	// relay whose descriptor is missing.
-	Descriptors []*Descriptor
+// A Signature is an authority's signature on a consensus, not yet checked.
+type Signature struct {
+	Algorithm  Algorithm
+	Identity   Fingerprint // the authority
+	SigningKey Fingerprint // with Identity, it selects a certificate
+	Bytes      []byte
 }

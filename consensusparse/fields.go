@@ -1,0 +1,204 @@
+package consensusparse
+
+import (
+	"bytes"
+	"encoding/base64"
+	"encoding/hex"
+	"math"
+	"net/netip"
+	"time"
+)
+
+// The functions here read single arguments. They work on bytes, because the
+// standard library's take strings, which would cost an allocation each.
+
+type class uint8
+
+const (
+	classDigit class = 1 << iota
+	classAlnum
+	classBase64
+)
+
+var classes = func() (t [256]class) {
+	for c := range t {
+		switch {
+		case '0' <= c && c <= '9':
+			t[c] = classDigit | classAlnum | classBase64
+		case 'a' <= c && c <= 'z', 'A' <= c && c <= 'Z':
+			t[c] = classAlnum | classBase64
+		case c == '+', c == '/', c == '=':
+			t[c] = classBase64
+		}
+	}
+	return t
+}()
+
+func all(b []byte, want class) bool {
+	for _, c := range b {
+		want &= classes[c]
+	}
+	return want != 0
+}
+
+func hasPrefix(b []byte, prefix string) bool {
+	return len(b) >= len(prefix) && string(b[:len(prefix)]) == prefix
+}
+
+func isSpace(c byte) bool { return c == ' ' || c == '\t' }
+
+func skipSpace(b []byte) []byte {
+	for len(b) > 0 && isSpace(b[0]) {
+		b = b[1:]
+	}
+	return b
+}
+
+func trimSpace(b []byte) []byte { return bytes.Trim(b, " \t") }
+
+// cutWord splits off the first argument of b, and the space after it.
+func cutWord(b []byte) (word, rest []byte) {
+	for i, c := range b {
+		if c <= ' ' && isSpace(c) {
+			return b[:i], skipSpace(b[i+1:])
+		}
+	}
+	return b, nil
+}
+
+func firstWord(b []byte) []byte {
+	word, _ := cutWord(b)
+	return word
+}
+
+// words iterates over the arguments in b.
+func words(b []byte) func(yield func([]byte) bool) {
+	return func(yield func([]byte) bool) {
+		for rest := b; len(rest) > 0; {
+			var word []byte
+			if word, rest = cutWord(rest); !yield(word) {
+				return
+			}
+		}
+	}
+}
+
+func cutByte(b []byte, sep byte) (before, after []byte, found bool) {
+	if i := bytes.IndexByte(b, sep); i >= 0 {
+		return b[:i], b[i+1:], true
+	}
+	return b, nil, false
+}
+
+// parseUint reads a decimal number of at most limit, which is below 2^60.
+func parseUint(b []byte, limit uint64) (uint64, bool) {
+	var n uint64
+	for _, c := range b {
+		if n = n*10 + uint64(c-'0'); c-'0' > 9 || n > limit {
+			return 0, false
+		}
+	}
+	return n, len(b) > 0
+}
+
+func parseInt32(b []byte) (int32, bool) {
+	if len(b) > 0 && b[0] == '-' {
+		n, ok := parseUint(b[1:], -math.MinInt32)
+		return int32(-int64(n)), ok
+	}
+	n, ok := parseUint(b, math.MaxInt32)
+	return int32(n), ok
+}
+
+func parsePort(b []byte) (uint16, bool) {
+	n, ok := parseUint(b, math.MaxUint16)
+	return uint16(n), ok
+}
+
+func isNickname(b []byte) bool { return len(b) >= 1 && len(b) <= 19 && all(b, classAlnum) }
+
+// parseIPv4 reads a dotted quad. Like tor, it refuses leading zeros.
+func parseIPv4(b []byte) (netip.Addr, bool) {
+	var addr [4]byte
+	part, digits, n := 0, 0, 0
+	for _, c := range b {
+		switch {
+		case c-'0' <= 9 && (digits == 0 || n > 0):
+			n, digits = n*10+int(c-'0'), digits+1
+			if n > 255 {
+				return netip.Addr{}, false
+			}
+		case c == '.' && digits > 0 && part < 3:
+			addr[part] = byte(n)
+			part, digits, n = part+1, 0, 0
+		default:
+			return netip.Addr{}, false
+		}
+	}
+	addr[3] = byte(n)
+	return netip.AddrFrom4(addr), part == 3 && digits > 0
+}
+
+// parseIPv6Port reads "[address]:port". Anything else gives the zero value,
+// as tor passes over the addresses that it cannot use.
+func parseIPv6Port(b []byte, scratch *arena) netip.AddrPort {
+	if !hasPrefix(b, "[") {
+		return netip.AddrPort{}
+	}
+	ap, err := netip.ParseAddrPort(scratch.string(b))
+	if err != nil || ap.Addr().Zone() != "" {
+		return netip.AddrPort{}
+	}
+	return ap
+}
+
+// decodeBase64 fills dst, of at most 32 bytes, from b with or without padding.
+func decodeBase64(dst, b []byte) bool {
+	if len(b) > 0 && b[len(b)-1] == '=' {
+		b = b[:len(b)-1]
+	}
+	if len(b) != base64.RawStdEncoding.EncodedLen(len(dst)) {
+		return false
+	}
+	var buf [40]byte // the decoder is faster with room to spare
+	n, err := base64.RawStdEncoding.Decode(buf[:], b)
+	copy(dst, buf[:])
+	return err == nil && n == len(dst)
+}
+
+func decodeHex(f *Fingerprint, b []byte) bool {
+	if len(b) != 2*len(f) {
+		return false
+	}
+	_, err := hex.Decode(f[:], b)
+	return err == nil
+}
+
+// cutTime reads the two arguments "YYYY-MM-DD HH:MM:SS" at the start of b.
+func cutTime(b []byte) (t time.Time, rest []byte, ok bool) {
+	date, rest := cutWord(b)
+	clock, rest := cutWord(rest)
+	if len(date) != 10 || date[4] != '-' || date[7] != '-' || len(clock) != 8 || clock[2] != ':' || clock[5] != ':' {
+		return t, nil, false
+	}
+	ok = true
+	field := func(b []byte, lo, hi uint64) int {
+		n, good := parseUint(b, hi)
+		ok = ok && good && n >= lo
+		return int(n)
+	}
+	year, month, day := field(date[:4], 1970, 9999), field(date[5:7], 1, 12), field(date[8:], 1, 31)
+	hour, minute, second := field(clock[:2], 0, 23), field(clock[3:5], 0, 59), field(clock[6:], 0, 60)
+	if day > 28 && time.Date(year, time.Month(month), day, 0, 0, 0, 0, time.UTC).Day() != day {
+		ok = false
+	}
+	return time.Date(year, time.Month(month), day, hour, minute, second, 0, time.UTC), rest, ok
+}
+
+func parseTime(b []byte) (time.Time, error) {
+	t, _, ok := cutTime(b)
+	if !ok {
+		return time.Time{}, malformed("time", b)
+	}
+	return t, nil
+}
