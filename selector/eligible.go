@@ -82,7 +82,7 @@ func (n *Network) allows(r *Relay, target Target) bool {
 }
 
 // classify settles everything about r that does not depend on the target.
-func (n *Network) classify(r *Relay) {
+func (n *Network) classify(r *Relay, ages ageCache) {
 	rules := &n.rules
 	in := func(s *NodeSet) bool { return s.contains(r, rules.Country) }
 	outside := func(s *NodeSet) bool { return !s.IsZero() && !in(s) }
@@ -92,7 +92,7 @@ func (n *Network) classify(r *Relay) {
 		flags |= consensusparse.Running | consensusparse.Valid
 	}
 
-	unusable := n.unusable(r)
+	unusable := n.unusable(r, ages)
 	excluded := ruleExcluded.when(in(&rules.ExcludeNodes))
 	down := ruleNotRunning.when(!flags.Has(consensusparse.Running))
 	invalid := ruleNotValid.when(!flags.Has(consensusparse.Valid))
@@ -126,7 +126,7 @@ func (n *Network) classify(r *Relay) {
 }
 
 // unusable returns the reason why no circuit can be extended to r, if any.
-func (n *Network) unusable(r *Relay) rule {
+func (n *Network) unusable(r *Relay, ages ageCache) rule {
 	switch offline := n.rules.AssumeDescriptors; {
 	case r.Descriptor == nil && !offline:
 		return ruleNoDescriptor
@@ -134,10 +134,23 @@ func (n *Network) unusable(r *Relay) rule {
 		return passes // the clients of that time still spoke TAP
 	case r.Descriptor != nil && !r.Descriptor.HasNtorKey:
 		return ruleNoNtorKey
-	case r.Protocols != "":
-		return ruleTooOld.when(!r.Protocols.Supports("Relay", 2))
 	}
-	return ruleTooOld.when(predatesExtend2(r.Version))
+	return ruleTooOld.when(ages.tooOld(r))
+}
+
+// An ageCache remembers which protocol lists lack EXTEND2. Thousands of relays share a few.
+type ageCache map[consensusparse.Protocols]bool
+
+func (c ageCache) tooOld(r *Relay) bool {
+	if r.Protocols == "" {
+		return predatesExtend2(r.Version)
+	}
+	old, known := c[r.Protocols]
+	if !known {
+		old = !r.Protocols.Supports("Relay", 2)
+		c[r.Protocols] = old
+	}
+	return old
 }
 
 // predatesExtend2 reports whether a version is known to be older than Tor 0.2.4.8.
@@ -149,7 +162,7 @@ func predatesExtend2(version string) bool {
 	if end := strings.IndexAny(number, "- "); end >= 0 {
 		number = number[:end]
 	}
-	var parts []int
+	parts := make([]int, 0, 4)
 	for field := range strings.SplitSeq(number, ".") {
 		part, err := strconv.Atoi(field)
 		if err != nil {

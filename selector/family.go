@@ -10,7 +10,7 @@ import (
 // Families returns a label for each of [Network.Relays], the same for relays
 // that a chain of family ties connects. The label is the lowest index among them.
 func (n *Network) Families() []int {
-	labels := make([]int, len(n.keys))
+	labels := make([]int, n.numListed())
 	for i := range labels {
 		labels[i] = int(n.nodes[i].family)
 	}
@@ -33,7 +33,7 @@ func (n *Network) Related(r *Relay) []int32 {
 	for _, g := range k.groupsOf(r.self) {
 		related = append(related, k.members[g]...)
 	}
-	related = slices.DeleteFunc(related, func(i int32) bool { return i == r.self || int(i) >= len(n.keys) })
+	related = slices.DeleteFunc(related, func(i int32) bool { return i == r.self || int(i) >= n.numListed() })
 	slices.Sort(related)
 	return slices.Compact(related)
 }

@@ -1,8 +1,6 @@
 package selector
 
 import (
-	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
@@ -18,8 +16,8 @@ type Network struct {
 	consensus *consensusparse.Consensus
 	rules     Rules
 
-	nodes  []Relay  // the listed relays, then the bridges
-	keys   []uint64 // the first bytes of each listed identity: a compact array to search
+	nodes  []Relay // the listed relays, then the bridges
+	index  index
 	kin    kinship
 	exits  []int32 // the relays that could be an exit for some target
 	stable portSet // the long-lived ports
@@ -37,18 +35,18 @@ func NewNetwork(dir *consensusparse.Directory, rules Rules) (*Network, error) {
 	if err := rules.check(); err != nil {
 		return nil, err
 	}
+	byIdentity, err := newIndex(c.Relays)
+	if err != nil {
+		return nil, err
+	}
 	n := &Network{
 		consensus: c,
 		rules:     rules,
 		nodes:     make([]Relay, len(c.Relays), len(c.Relays)+len(rules.Bridges)),
-		keys:      make([]uint64, len(c.Relays)),
+		index:     byIdentity,
 	}
 	for i := range c.Relays {
 		entry := &c.Relays[i]
-		n.keys[i] = searchKey(entry.Identity)
-		if i > 0 && n.keys[i] <= n.keys[i-1] && bytes.Compare(entry.Identity[:], c.Relays[i-1].Identity[:]) <= 0 {
-			return nil, fmt.Errorf("relay %v is repeated or out of order: a consensus is sorted by identity", entry.Identity)
-		}
 		n.nodes[i] = Relay{Relay: entry, Index: i, Pool: poolOf(entry.Flags), self: int32(i)}
 		if dir.Descriptors != nil {
 			n.nodes[i].Descriptor = dir.Descriptors[i]
@@ -67,9 +65,10 @@ func NewNetwork(dir *consensusparse.Directory, rules Rules) (*Network, error) {
 	for _, port := range ports {
 		n.stable.add(port)
 	}
+	ages := ageCache{}
 	for i := range n.nodes {
 		n.nodes[i].placeInSubnets()
-		n.classify(&n.nodes[i])
+		n.classify(&n.nodes[i], ages)
 	}
 	n.findFamilies()
 	return n, nil
@@ -97,10 +96,10 @@ func (n *Network) Consensus() *consensusparse.Consensus { return n.consensus }
 
 // Relays returns the relays in the order of the consensus. Other methods want
 // pointers into this slice, which must not be modified.
-func (n *Network) Relays() []Relay { return n.nodes[:len(n.keys):len(n.keys)] }
+func (n *Network) Relays() []Relay { return n.nodes[:n.numListed():n.numListed()] }
 
 // Bridges returns the bridges, if the rules use them.
-func (n *Network) Bridges() []Relay { return slices.Clip(n.nodes[len(n.keys):]) }
+func (n *Network) Bridges() []Relay { return slices.Clip(n.nodes[n.numListed():]) }
 
 // Lookup returns the listed relay or else the bridge with an identity, or nil.
 func (n *Network) Lookup(id consensusparse.Fingerprint) *Relay {
@@ -110,27 +109,14 @@ func (n *Network) Lookup(id consensusparse.Fingerprint) *Relay {
 	return n.bridge(id)
 }
 
-func searchKey(id consensusparse.Fingerprint) uint64 { return binary.BigEndian.Uint64(id[:]) }
-
 func (n *Network) listed(id consensusparse.Fingerprint) *Relay {
-	key := searchKey(id)
-	i, found := slices.BinarySearch(n.keys, key)
-	if !found {
-		return nil
-	}
-	if n.nodes[i].Identity == id {
+	if i := n.index.find(&id); i >= 0 {
 		return &n.nodes[i]
 	}
-	// Identities that share their first eight bytes were made to.
-	rest := n.Relays()[i:]
-	j, found := slices.BinarySearchFunc(rest, id, func(r Relay, id consensusparse.Fingerprint) int {
-		return bytes.Compare(r.Identity[:], id[:])
-	})
-	if !found {
-		return nil
-	}
-	return &rest[j]
+	return nil
 }
+
+func (n *Network) numListed() int { return len(n.index.ids) }
 
 func (n *Network) bridge(id consensusparse.Fingerprint) *Relay {
 	bridges := n.Bridges()
@@ -142,7 +128,7 @@ func (n *Network) bridge(id consensusparse.Fingerprint) *Relay {
 	return nil
 }
 
-func (n *Network) isBridge(r *Relay) bool { return r.Index >= len(n.keys) }
+func (n *Network) isBridge(r *Relay) bool { return r.Index >= n.numListed() }
 
 // owns reports whether r points into this network, rather than an earlier one.
 func (n *Network) owns(r *Relay) bool {
