@@ -1,0 +1,154 @@
+package wf
+
+import (
+	"fmt"
+	"math"
+
+	cp "github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/selector/internal/classic"
+)
+
+// A role names the positions among which a pool's relays are divided: the ends
+// of the path for which the pool is filled, then the middle, which gets the rest.
+type role struct {
+	pool      selector.Pool
+	positions []selector.Position
+}
+
+func (r role) ends() []selector.Position { return r.positions[:len(r.positions)-1] }
+
+// roles has G last because [Capped] must know the guard weight of D first.
+var roles = [...]role{
+	{selector.PoolE, []selector.Position{selector.Exit, selector.Middle}},
+	{selector.PoolD, []selector.Position{selector.Guard, selector.Exit, selector.Middle}},
+	{selector.PoolG, []selector.Position{selector.Guard, selector.Middle}},
+}
+
+// sumMargin is how far a pool's weights may be from adding up to the scale.
+// The authorities allow themselves the same.
+const sumMargin = 10
+
+// A filling is one computation of weights. It starts from the classic ones.
+type filling struct {
+	solver
+	network *selector.Network
+	model   *classic.Model
+	weights selector.Weights
+}
+
+// A pool is the relays of one role, and the bandwidth they must give to it.
+type pool struct {
+	role
+	relays []*selector.Relay
+	// amounts starts as the relays' bandwidths. A pourer lowers each to what
+	// the relay gives, so that they add up to total.
+	amounts []float64
+	total   float64
+}
+
+// A pourer decides what each relay of a pool gives, and returns the water level.
+type pourer func(*filling, *pool) float64
+
+func pourEvenly(f *filling, p *pool) float64 { return f.fill(p.amounts, p.total) }
+
+// compute fills every pool that footer splits between the middle and an end.
+func compute(n *selector.Network, footer *cp.Weights, name, reason string, pour pourer) selector.Weights {
+	model := classic.Read(n, footer)
+	f := &filling{network: n, model: model, weights: model.Weights()}
+	f.weights.Name, f.weights.Reason, f.weights.Local = name, reason, true
+	f.weights.Levels = make(map[selector.Pool]float64, len(roles))
+
+	relays := n.Relays()
+	p := &pool{relays: make([]*selector.Relay, 0, len(relays)), amounts: make([]float64, 0, len(relays))}
+	for _, role := range roles {
+		share, ok := f.share(role)
+		if !ok {
+			continue
+		}
+		p.role, p.relays, p.amounts = role, p.relays[:0], p.amounts[:0]
+		for i := range relays {
+			if r := &relays[i]; r.Pool == role.pool {
+				p.relays, p.amounts = append(p.relays, r), append(p.amounts, classic.Bandwidth(r))
+			}
+		}
+		if p.total = share * sum(p.amounts); p.total > 0 {
+			f.weights.Levels[role.pool] = pour(f, p)
+			f.apply(p)
+		}
+	}
+	if len(f.weights.Levels) == 0 {
+		f.warn(fmt.Sprintf("%s gives the classic weights here: the footer splits no pool between the middle and another position", name))
+	}
+	return f.weights
+}
+
+func (f *filling) warn(message string) {
+	f.weights.Warnings = append(f.weights.Warnings, message)
+}
+
+// share returns the fraction of a pool's bandwidth that goes to its ends, and
+// whether the pool is to be filled.
+func (f *filling) share(r role) (float64, bool) {
+	split, ends := f.model.Split(r.pool), 0.0
+	for _, pos := range r.ends() {
+		if f.model.Plain(pos) {
+			return 0, false
+		}
+		ends += split[pos]
+	}
+	if f.model.Plain(selector.Middle) || ends == 0 || split[selector.Middle] == 0 {
+		return 0, false
+	}
+	scale := float64(f.network.Scale())
+	whole := math.Round((ends + split[selector.Middle]) * scale)
+	if math.Abs(whole-scale) > sumMargin || math.Round(ends*scale) >= scale {
+		f.warn(fmt.Sprintf("pool %v keeps its classic weights: the footer's add up to %.0f, not %.0f", r.pool, whole, scale))
+		return 0, false
+	}
+	return ends, true
+}
+
+// apply turns what each relay gives into its weights.
+//
+// Each position is then scaled to exactly its classic total. That shares a D
+// relay between guard and exit as Wgd : Wed, and keeps the totals under a
+// footer that adds up to 9999, or under GuardFraction.
+func (f *filling) apply(p *pool) {
+	var want, have selector.Weight
+	split := f.model.Split(p.pool)
+	for i, r := range p.relays {
+		unit, _ := f.model.Terms(r)
+		part := parts(p.amounts[i], r)
+		for pos := range unit {
+			want[pos] += float64(unit[pos] * split[pos])
+			have[pos] += float64(unit[pos] * part[pos])
+		}
+	}
+	var filled [3]bool
+	var factor classic.Split
+	for _, pos := range p.positions {
+		if have[pos] > 0 {
+			filled[pos], factor[pos] = true, want[pos]/have[pos]
+		}
+	}
+	for i, r := range p.relays {
+		own := split
+		for pos, part := range parts(p.amounts[i], r) {
+			if filled[pos] {
+				own[pos] = part * factor[pos]
+			}
+		}
+		f.weights.Relays[r.Index] = f.model.Weigh(r, own)
+	}
+}
+
+// parts returns the fraction of r that amount is for either end, and the rest
+// for the middle.
+func parts(amount float64, r *selector.Relay) classic.Split {
+	end := 1.0
+	if bw := classic.Bandwidth(r); amount < bw {
+		end = amount / bw
+	}
+	return classic.Split{selector.Guard: end, selector.Middle: 1 - end, selector.Exit: end}
+}
