@@ -1,0 +1,307 @@
+// Package archive reads directory documents as people have them: in files,
+// folders, tor data directories, tar archives and pipes, compressed or not.
+//
+// Call [Inputs.Newest] for one consensus, or [Inputs.Each] for all of them in
+// order of time. Both join a consensus with whatever descriptors the inputs
+// hold, in memory that does not depend on the size of the inputs.
+package archive
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/waterfill/waterfill/consensusparse"
+)
+
+// Inputs says what to read. Each path is a file, a folder or "-".
+type Inputs struct {
+	Paths []string
+	// Auxiliary paths give descriptors and certificates. Their consensuses are ignored.
+	Auxiliary []string
+	Stdin     io.Reader
+
+	Warn     func(message string)   // optional; told of what was skipped
+	Progress func(fraction float64) // optional; told how much is done, from 0 to 1
+
+	limits limits // zero means defaultLimits
+}
+
+// Counts says how many documents of each kind the inputs hold.
+type Counts struct {
+	Consensuses, Microdescriptors, ServerDescriptors, Certificates int
+	// Skipped counts the descriptors and certificates that could not be read.
+	Skipped int
+}
+
+// Contents is the newest consensus of the inputs, and what lay around it.
+type Contents struct {
+	Directory *consensusparse.Directory // nil if there is no consensus
+	Name      string                    // of its file, and member in an archive
+	Text      []byte                    // as it was found, but decompressed and in UTF-8
+	Counts
+}
+
+// Newest returns the consensus with the latest valid-after time, and the
+// microdesc flavour on a tie. It fails if there is none.
+func (in Inputs) Newest(ctx context.Context) (*Contents, error) {
+	contents, err := in.Survey(ctx)
+	if err == nil && contents.Directory == nil {
+		return nil, in.noConsensus(contents.Counts)
+	}
+	return contents, err
+}
+
+// Survey is Newest, but is content with descriptors or certificates alone.
+func (in Inputs) Survey(ctx context.Context) (*Contents, error) {
+	r, sources, err := in.start()
+	if err != nil {
+		return nil, err
+	}
+	defer r.close()
+	var best consensus
+	var text []byte
+	for i := range sources {
+		err := r.read(ctx, &sources[i], 1, func(c consensus, d document) error {
+			if text == nil || c.supersedes(best.header) {
+				best, text = c, append(text[:0], d.text...)
+			}
+			return nil
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	contents := &Contents{Name: best.name, Text: text, Counts: r.counts}
+	switch {
+	case text != nil:
+		if contents.Directory, err = r.join(best, text); err != nil {
+			return nil, err
+		}
+		r.checkMatch()
+	case r.counts == Counts{}:
+		return nil, in.noConsensus(r.counts)
+	}
+	return contents, nil
+}
+
+func (in Inputs) noConsensus(n Counts) error {
+	names := make([]string, len(in.Paths))
+	for i, path := range in.Paths {
+		names[i] = (&source{path: path}).name()
+	}
+	var only string
+	switch {
+	case n.Microdescriptors+n.ServerDescriptors > 0:
+		only = ", only descriptors"
+	case n.Certificates > 0:
+		only = ", only key certificates"
+	}
+	return fmt.Errorf("%s: found no consensus%s", strings.Join(names, ", "), only)
+}
+
+// A consensus is what is known of one before it is parsed.
+type consensus struct {
+	header
+	name string
+	line int
+}
+
+func (h header) supersedes(other header) bool {
+	return h.validAfter.After(other.validAfter) || h.validAfter.Equal(other.validAfter) && h.microdesc && !other.microdesc
+}
+
+// A reading is one pass over the inputs.
+type reading struct {
+	Inputs
+	descriptors  store
+	certificates []*consensusparse.Certificate
+	counts       Counts
+	matched      bool // some relay has had a descriptor
+
+	strays      int // files that hold nothing for us
+	total, done float64
+}
+
+func (in Inputs) start() (*reading, []source, error) {
+	if in.limits == (limits{}) {
+		in.limits = defaultLimits
+	}
+	r := &reading{Inputs: in}
+	var sources []source
+	piped := false
+	for i, path := range slices.Concat(in.Auxiliary, in.Paths) {
+		if path == "-" {
+			if piped {
+				return nil, nil, errors.New(`standard input ("-") can be read only once`)
+			}
+			piped = true
+		}
+		found, err := list(path)
+		if err != nil {
+			return nil, nil, err
+		}
+		for _, s := range found {
+			s.auxiliary = i < len(in.Auxiliary)
+			r.total += float64(s.size)
+			sources = append(sources, s)
+		}
+	}
+	return r, sources, nil
+}
+
+// maxWarnings is how many faults of a kind are told one by one.
+const maxWarnings = 3
+
+func (r *reading) close() {
+	r.descriptors.clear()
+	if n := r.counts.Skipped; n > maxWarnings {
+		r.warnf("skipped %d descriptors or certificates in all", n)
+	}
+	if r.strays > maxWarnings {
+		r.warnf("passed over %d files in all", r.strays)
+	}
+}
+
+func (r *reading) warnf(format string, args ...any) {
+	if r.Warn != nil {
+		r.Warn(fmt.Sprintf(format, args...))
+	}
+}
+
+// advance counts work, in bytes of input.
+func (r *reading) advance(work float64) {
+	if r.done += work; r.Progress != nil && r.total > 0 {
+		r.Progress(min(r.done/r.total, 1))
+	}
+}
+
+// read keeps the descriptors and certificates of s, and hands its consensuses
+// to found. Reading is the given share of all the work that s causes.
+func (r *reading) read(ctx context.Context, s *source, share float64, found func(consensus, document) error) error {
+	tick := func(n int64) {
+		if s.size > 0 {
+			r.advance(share * float64(n))
+		}
+	}
+	return s.walk(ctx, r.Stdin, r.limits, tick, func(d document) error {
+		switch {
+		case d.kind == certificate:
+			r.addCertificate(d)
+			return nil
+		case d.kind == microdescriptor || d.kind == serverDescriptor:
+			return r.addDescriptor(d)
+		case d.kind == unknown && len(bytes.TrimSpace(d.text)) == 0 && !d.expected:
+			return nil // such as the journal that tor has just emptied
+		case d.kind == unknown && s.auxiliary && s.named && d.expected:
+			return notAuxiliary(d)
+		case d.kind == status && s.auxiliary:
+			return nil
+		}
+		c := consensus{readHeader(d.text), d.name, d.line}
+		switch foreign := d.kind == unknown || c.foreign; {
+		case foreign && (!d.expected || s.auxiliary):
+			if r.strays++; r.strays <= maxWarnings {
+				r.warnf("%s: passed over: not a consensus, descriptors or certificates", d.name)
+			}
+			return nil
+		case foreign || c.validAfter.IsZero():
+			// The parser knows best what is wrong, if anything is.
+			parsed, err := c.parse(d.text)
+			if err != nil {
+				return err
+			}
+			c.header = header{validAfter: parsed.ValidAfter, microdesc: parsed.Flavor == consensusparse.Microdesc}
+		}
+		r.counts.Consensuses++
+		return found(c, d)
+	})
+}
+
+func notAuxiliary(d document) error {
+	line, _, _ := bytes.Cut(bytes.TrimSpace(d.text), []byte("\n"))
+	return fmt.Errorf("%s: want descriptors or key certificates, found %.60q", d.name, line)
+}
+
+func (c consensus) parse(text []byte) (*consensusparse.Consensus, error) {
+	parsed, err := consensusparse.ParseConsensus(text)
+	return parsed, locate(err, c.name, c.line)
+}
+
+// locate turns a position in a document into one in the file where it begins at line.
+func locate(err error, name string, line int) error {
+	if e, ok := errors.AsType[*consensusparse.ParseError](err); ok {
+		e.File = name
+		if e.Line > 0 {
+			e.Line += line - 1
+		}
+	}
+	return err
+}
+
+// only returns the one document that a parser found in d, or else warns.
+func only[T any](r *reading, d document, parse func([]byte) ([]*T, []*consensusparse.ParseError, error)) *T {
+	found, skipped, err := parse(d.text)
+	if len(found) > 0 {
+		return found[0]
+	}
+	if len(skipped) > 0 {
+		err = skipped[0]
+	}
+	if r.counts.Skipped++; r.counts.Skipped <= maxWarnings {
+		r.warnf("skipped a %s: %v", keywords[d.kind].name, locate(err, d.name, d.line))
+	}
+	return nil
+}
+
+// maxCertificates is a hundred times what all authorities have ever issued.
+const maxCertificates = 100_000
+
+func (r *reading) addCertificate(d document) {
+	if len(r.certificates) == maxCertificates {
+		r.counts.Skipped++
+	} else if c := only(r, d, consensusparse.ParseCertificates); c != nil {
+		r.certificates = append(r.certificates, c)
+		r.counts.Certificates++
+	}
+}
+
+func (r *reading) addDescriptor(d document) error {
+	parse, count := consensusparse.ParseMicrodescriptors, &r.counts.Microdescriptors
+	if d.kind == serverDescriptor {
+		parse, count = consensusparse.ParseServerDescriptors, &r.counts.ServerDescriptors
+	}
+	descriptor := only(r, d, parse)
+	if descriptor == nil {
+		return nil
+	}
+	*count++
+	return r.descriptors.add(descriptor.Digest, d.text)
+}
+
+// join parses a consensus and gives it its descriptors.
+func (r *reading) join(c consensus, text []byte) (*consensusparse.Directory, error) {
+	parsed, err := c.parse(text)
+	if err != nil {
+		return nil, err
+	}
+	descriptors, err := r.descriptors.of(parsed)
+	if err != nil {
+		return nil, err
+	}
+	r.matched = r.matched || len(descriptors) > 0
+	dir := consensusparse.NewDirectory(parsed, descriptors)
+	dir.Certificates = slices.Clip(r.certificates)
+	return dir, nil
+}
+
+// checkMatch speaks up about descriptors that were all in vain.
+func (r *reading) checkMatch() {
+	if n := r.counts.Microdescriptors + r.counts.ServerDescriptors; n > 0 && !r.matched {
+		r.warnf("none of the %d descriptors belongs to a listed relay: an ns consensus needs server descriptors of its time, and a microdesc one microdescriptors", n)
+	}
+}

@@ -1,0 +1,160 @@
+package archive
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+)
+
+// A kind is a type of document.
+type kind uint8
+
+const (
+	unknown kind = iota
+	status       // a consensus or a vote
+	microdescriptor
+	serverDescriptor
+	certificate
+)
+
+// keywords gives the one with which each kind begins, and with which its last part does.
+var keywords = [...]struct{ name, first, last string }{
+	status:           {"consensus", "network-status-version", "directory-signature"},
+	microdescriptor:  {"microdescriptor", "onion-key", ""},
+	serverDescriptor: {"server descriptor", "router", "router-signature"},
+	certificate:      {"certificate", "dir-key-certificate-version", "dir-key-certification"},
+}
+
+// maxPreamble is how far into a file its first document must begin.
+const maxPreamble = 64 << 10
+
+// A piece is one document of a file that may hold many.
+type piece struct {
+	kind kind
+	line int    // of the file, on which text begins
+	text []byte // valid until the next piece
+	last bool   // nothing follows it in the file
+}
+
+// split cuts text into documents, holding one at a time. It only finds where
+// they begin, and leaves every judgement to the parser. So a consensus comes
+// with whatever surrounds it, and text without any document as one unknown piece.
+func split(r *bufio.Reader, limit int64, emit func(piece) error) error {
+	s := splitter{current: piece{line: 1}, emit: emit}
+	for n, midLine := 1, false; ; {
+		fragment, err := r.ReadSlice('\n')
+		if !midLine && len(fragment) > 0 {
+			if err := s.beginLine(fragment, n); err != nil {
+				return err
+			}
+		}
+		s.current.text = append(s.current.text, fragment...)
+		if midLine = errors.Is(err, bufio.ErrBufferFull); !midLine {
+			n++
+		}
+		switch length := int64(len(s.current.text)); {
+		case length > limit:
+			return fmt.Errorf("the document at line %d is larger than the limit of %s", s.current.line, size(limit))
+		case !s.found && (err == io.EOF || length > maxPreamble):
+			return emit(s.current)
+		case err == io.EOF:
+			s.current.last = true
+			return s.flush(n)
+		case err != nil && !midLine:
+			return err
+		}
+	}
+}
+
+type splitter struct {
+	emit    func(piece) error
+	current piece
+	closing bool // current has reached its last part
+	found   bool // a document has begun
+}
+
+// beginLine decides whether line n belongs to the current piece.
+func (s *splitter) beginLine(line []byte, n int) error {
+	word := keyword(line)
+	now := s.current.kind
+	if now != unknown && string(word) == keywords[now].last {
+		s.closing = true
+	}
+	// An annotation or the end of a control reply is no part of a descriptor.
+	if now != unknown && (line[0] == '@' && (now != status || s.closing) || string(word) == "." && now != status) {
+		return s.flush(n)
+	}
+	next := kindOf(word)
+	// Votes hold certificates, and server descriptors an onion-key.
+	inside := !s.closing && (now == status && next != status || now == serverDescriptor && next == microdescriptor)
+	if next == unknown || inside {
+		return nil
+	}
+	if now != unknown || next != status {
+		if err := s.flush(n); err != nil {
+			return err
+		}
+	}
+	s.current.kind, s.found = next, true
+	return nil
+}
+
+// flush ends the current piece before line n.
+func (s *splitter) flush(n int) error {
+	done := s.current
+	s.current, s.closing = piece{line: n, text: done.text[:0]}, false
+	if done.kind == unknown {
+		return nil
+	}
+	return s.emit(done)
+}
+
+func keyword(line []byte) []byte {
+	for i, b := range line {
+		if b <= ' ' {
+			return line[:i]
+		}
+	}
+	return line
+}
+
+func kindOf(word []byte) kind {
+	for k := status; k <= certificate; k++ {
+		if string(word) == keywords[k].first {
+			return k
+		}
+	}
+	return unknown
+}
+
+// A header is what sorting needs to know of a status document.
+type header struct {
+	validAfter time.Time // zero if it could not be found
+	microdesc  bool
+	foreign    bool // a vote, or the status of an old protocol
+}
+
+// readHeader spares a full parse of the consensuses that may never be used.
+func readHeader(text []byte) header {
+	var h header
+	for line := range bytes.Lines(text[:min(len(text), 2*maxPreamble)]) {
+		args := bytes.Fields(line)
+		if len(args) < 2 {
+			continue
+		}
+		switch string(args[0]) {
+		case "network-status-version":
+			h.microdesc = len(args) > 2 && string(args[2]) == "microdesc"
+			h.foreign = string(args[1]) != "3"
+		case "vote-status":
+			h.foreign = h.foreign || string(args[1]) == "vote"
+		case "valid-after":
+			h.validAfter, _ = time.Parse(time.DateTime, string(bytes.Join(args[1:min(len(args), 3)], []byte(" "))))
+			return h
+		}
+	}
+	return h
+}
