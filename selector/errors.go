@@ -32,7 +32,7 @@ const (
 	ruleAvoided
 	ruleConflict
 	ruleDown
-	rulePending
+	ruleNotPrimary
 	ruleNotPicked
 	numRules
 )
@@ -59,7 +59,7 @@ var ruleText = [numRules]string{
 	ruleAvoided:        "already tried",
 	ruleConflict:       "in conflict with another hop",
 	ruleDown:           "unreachable",
-	rulePending:        "being tried",
+	ruleNotPrimary:     "held in reserve",
 	ruleNotPicked:      "not among the client's guards",
 }
 

@@ -21,6 +21,7 @@ type Network struct {
 	kin    kinship
 	exits  []int32 // the relays that could be an exit for some target
 	stable portSet // the long-lived ports
+	guard  lazyGuardParams
 }
 
 // NewNetwork applies rules to a directory, which must not be modified afterwards.

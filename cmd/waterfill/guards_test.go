@@ -1,0 +1,87 @@
+package main
+
+import (
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"testing"
+
+	"github.com/waterfill/waterfill/selector"
+)
+
+func TestGuardsCommand(t *testing.T) {
+	fixture, err := os.ReadFile("../../internal/guardstate/testdata/v1.json")
+	if err != nil {
+		t.Fatal(err)
+	}
+	dir := t.TempDir()
+	if err := os.WriteFile(filepath.Join(dir, "guards.json"), fixture, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	running, err := selector.OpenGuards(dir)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer running.Close()
+
+	const want = `Sample "default" (in use)
+fingerprint                               nickname  sampled     confirmed   status
+1111111111111111111111111111111111111111  alder     2026-03-01  2026-03-04  primary
+2222222222222222222222222222222222222222  birch     2026-02-27  2026-03-02  unlisted since 2026-03-09
+3333333333333333333333333333333333333333  cedar     2026-03-05  -           primary
+
+Sample "bridges" (not in use)
+fingerprint                               nickname  sampled     confirmed  status
+ABABABABABABABABABABABABABABABABABABABAB  -         2026-01-01  -          -
+`
+	if got := waterfill(t, "", "guards", "--state-dir", dir); got != (result{stdout: want}) {
+		t.Errorf("got %+v\nwant %s", got, want)
+	}
+	const second = `{"sample":"default","in_use":true,"identity":"2222222222222222222222222222222222222222","nickname":"birch","primary":false,` +
+		`"sampled_on":"2026-02-27T00:00:00Z","confirmed_on":"2026-03-02T00:00:00Z","unlisted_since":"2026-03-09T12:00:00Z"}`
+	got := waterfill(t, "", "guards", "--json", "--state-dir", dir)
+	if lines := strings.Fields(got.stdout); len(lines) != 4 || lines[1] != second {
+		t.Errorf("with --json: %+v", got)
+	}
+}
+
+func TestGuardsCommandWithoutGuards(t *testing.T) {
+	dir := t.TempDir()
+	if got := waterfill(t, "", "guards", "--state-dir", dir); got.status != 1 || !strings.Contains(got.stderr, "no guards are saved in "+dir) {
+		t.Errorf("no file: %+v", got)
+	}
+	if got := waterfill(t, "", "guards", "--state-dir="); got.status != 2 {
+		t.Errorf("no directory: %+v", got)
+	}
+	for content, want := range map[string]string{
+		`{"version":1,"samples":[]}`: "No guards have been drawn yet",
+		`{"version":1,"sam`:          "guards.json: line 1",
+		`{"version":9}`:              "newer release",
+	} {
+		if err := os.WriteFile(filepath.Join(dir, "guards.json"), []byte(content), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if got := waterfill(t, "", "guards", "--state-dir", dir); !strings.Contains(got.stdout+got.stderr, want) {
+			t.Errorf("%s: got %+v, want %q", content, got, want)
+		}
+	}
+}
+
+func TestDefaultStateDir(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("these are the places on Linux")
+	}
+	for _, tc := range []struct{ home, xdg, want string }{
+		{"/home/u", "", "/home/u/.local/state/waterfill"},
+		{"/home/u", "/state", "/state/waterfill"},
+		{"/home/u", "relative", "/home/u/.local/state/waterfill"},
+		{"", "", ""},
+	} {
+		t.Setenv("HOME", tc.home)
+		t.Setenv("XDG_STATE_HOME", tc.xdg)
+		if got := defaultStateDir(); got != tc.want {
+			t.Errorf("%+v: got %q", tc, got)
+		}
+	}
+}

@@ -1,0 +1,258 @@
+package selector
+
+import (
+	"fmt"
+	"slices"
+	"time"
+)
+
+// A Verdict says whether a circuit that has been built may carry streams.
+type Verdict uint8
+
+// The verdicts.
+const (
+	// Usable means that it may.
+	Usable Verdict = iota
+	// Wait means that a better guard is still being tried. Keep the circuit, and
+	// ask [Path.Verdict] again in a second or so.
+	Wait
+	// Unusable means that a better guard may work. Close the circuit and select
+	// another path; nothing has gone wrong.
+	Unusable
+)
+
+// String returns "usable", "wait" or "unusable".
+func (v Verdict) String() string {
+	if v > Unusable {
+		return fmt.Sprintf("Verdict(%d)", v)
+	}
+	return [...]string{"usable", "wait", "unusable"}[v]
+}
+
+// An attempt ties a path to the guard that was picked for it.
+type attempt struct {
+	guards *Guards
+	guard  *guard
+	serial uint64
+	trial  *trial // nil if the circuit is usable as soon as it is built
+}
+
+// A trial is the state of a circuit whose guard was picked only because better
+// ones had failed. The lock of its Guards protects it.
+type trial struct {
+	builtAt unixTime
+	verdict Verdict
+}
+
+// Built reports that all three hops of a circuit on p stand, and says whether
+// the circuit may be used.
+//
+// A client that builds circuits must tell its [Guards] how each one went, by
+// Built, [Path.GuardFailed] or [Path.Abandon]. On a path that did not come from
+// a *Guards these do nothing, and the verdict is [Usable]. In all of them the
+// zero time means now.
+func (p Path) Built(now time.Time) Verdict {
+	a := &p.attempt
+	if a.guards == nil {
+		return Usable
+	}
+	g, e, at := a.guards, a.guard, unixOrNow(now)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if e.primary && e.failingSince != 0 {
+		g.forgive(e.failingSince)
+	}
+	if a.trial != nil {
+		a.trial.builtAt = at
+		if at > g.lastUp+g.params.likelyDown {
+			g.suspectOutage()
+		}
+	}
+	g.lastUp = at
+	e.reachable, e.failingSince, e.pending, e.retested = reachableYes, 0, 0, false
+	return g.settle(a, p.Exit, at)
+}
+
+// Verdict says what has become of a circuit that [Path.Built] told to [Wait].
+func (p Path) Verdict(now time.Time) Verdict {
+	a := &p.attempt
+	if a.trial == nil {
+		return Usable
+	}
+	a.guards.mu.Lock()
+	defer a.guards.mu.Unlock()
+	if a.trial.builtAt == 0 {
+		return a.trial.verdict
+	}
+	return a.guards.settle(a, p.Exit, unixOrNow(now))
+}
+
+// GuardFailed reports that the first hop of a circuit on p was never completed:
+// the connection failed or timed out, and no DESTROY cell came back. Any other
+// failure is for [Path.Abandon], or a middle or exit could drive the client
+// from its guards.
+func (p Path) GuardFailed(now time.Time) {
+	a := &p.attempt
+	if a.guards == nil {
+		return
+	}
+	g, e := a.guards, a.guard
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	a.end()
+	// A timeout that began during an outage says nothing about the time after.
+	if a.serial <= e.revived {
+		return
+	}
+	if e.reachable == reachableYes {
+		g.suspectOutage()
+	}
+	e.reachable, e.pending = reachableNo, 0
+	if e.failingSince == 0 {
+		e.failingSince = unixOrNow(now)
+	}
+}
+
+// Abandon reports that a circuit on p ended, or was never started, for a reason
+// that says nothing about its guard. It is harmless after another report.
+func (p Path) Abandon() {
+	if a := &p.attempt; a.trial != nil {
+		a.guards.mu.Lock()
+		defer a.guards.mu.Unlock()
+		a.end()
+	}
+}
+
+func (a *attempt) end() {
+	if a.guard.pending == a.serial {
+		a.guard.pending = 0
+	}
+	if a.trial != nil && a.trial.verdict == Wait {
+		a.trial.verdict = Unusable
+	}
+}
+
+// settle gives the verdict on a circuit that was built. Unlike tor, it confirms
+// a guard only when a circuit through it is really used.
+func (g *Guards) settle(a *attempt, exit *Relay, now unixTime) Verdict {
+	e := a.guard
+	if t := a.trial; t != nil {
+		if t.verdict != Wait {
+			return t.verdict
+		}
+		if t.verdict = g.judge(e, exit, t, now); t.verdict != Usable {
+			return t.verdict
+		}
+	}
+	if !e.filtered {
+		return Unusable // it expired, or left the consensus or the rules, meanwhile
+	}
+	if !e.confirmed() {
+		g.confirm(e, now)
+	}
+	return Usable
+}
+
+// judge decides whether e may stand in for the guards that are better than it.
+func (g *Guards) judge(e *guard, exit *Relay, t *trial, now unixTime) Verdict {
+	s, p := g.current, &g.params
+	if !e.filtered || e.reachable == reachableNo || now > t.builtAt+p.idleTimeout {
+		return Unusable
+	}
+	if e.primary && e.confirmed() {
+		return Usable
+	}
+	// This circuit shows that the network works now. It may not have when the
+	// better guards failed, so each gets one more try before it is replaced.
+	retest := false
+	for _, b := range s.guards {
+		if b.filtered && !b.retested && b.preferredTo(e) && b.down(now) {
+			g.revive(b)
+			b.retested, retest = true, true
+		}
+	}
+	if retest {
+		return Unusable
+	}
+	// The exit may be from an earlier network.
+	if exit != nil {
+		exit = g.network.Lookup(exit.Identity)
+	}
+	if e.primary {
+		if choice, _ := g.primaryChoice(nil, exit, now); slices.Contains(choice, e) {
+			return Usable
+		}
+		return Unusable
+	}
+	if !g.primariesDown(now) {
+		return Unusable
+	}
+	verdict := Usable
+	for _, b := range s.guards {
+		if b.primary || !b.outranks(e, s) || !g.fits(b, exit, now) {
+			continue
+		}
+		if b.reachable == reachableYes {
+			return Unusable
+		}
+		if b.pending != 0 && now < b.lastTried+p.connectTimeout {
+			verdict = Wait
+		}
+	}
+	return verdict
+}
+
+// preferredTo reports whether the client has a stake in e that using other
+// would give up.
+func (e *guard) preferredTo(other *guard) bool {
+	return e.primary || !other.primary && e.confirmed() && (!other.confirmed() || e.confirmedOrder < other.confirmedOrder)
+}
+
+// outranks orders the guards of s that are not primary: the confirmed ones by
+// their confirmation, then the rest in the order in which they are tried.
+func (e *guard) outranks(other *guard, s *sample) bool {
+	switch {
+	case e.confirmed() && other.confirmed():
+		return e.confirmedOrder < other.confirmedOrder
+	case e.confirmed() || other.confirmed():
+		return e.confirmed()
+	}
+	return slices.Index(s.guards, e) < slices.Index(s.guards, other)
+}
+
+func (g *Guards) confirm(e *guard, now unixTime) {
+	var last int32
+	for _, other := range g.current.guards {
+		last = max(last, other.confirmedOrder)
+	}
+	e.confirmedOrder, e.confirmedOn = last+1, g.backdate(now, g.params.lifetime/10)
+	g.nextSync, g.dirty = min(g.nextSync, e.expiry(&g.params)), true
+	g.choosePrimaries(nil, now)
+	_ = g.save() // logged, and the guard itself was saved when it was picked
+}
+
+// revive gives an unreachable guard another try at once.
+func (g *Guards) revive(e *guard) {
+	if e.reachable == reachableNo {
+		e.reachable, e.revived = reachableMaybe, g.serial
+	}
+}
+
+// suspectOutage voids what was learnt by retesting, as the network may have
+// been down since.
+func (g *Guards) suspectOutage() {
+	for _, e := range g.current.guards {
+		e.retested = false
+	}
+}
+
+// forgive forgets the failures that began while a primary guard was failing,
+// now that it works: the likeliest cause of them all is our own network.
+func (g *Guards) forgive(since unixTime) {
+	for _, e := range g.current.guards {
+		if e.failingSince >= since {
+			g.revive(e)
+			e.failingSince, e.retested = 0, false
+		}
+	}
+}

@@ -1,0 +1,193 @@
+package selector
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/atomicfile"
+	"github.com/waterfill/waterfill/internal/filelock"
+	"github.com/waterfill/waterfill/internal/guardstate"
+)
+
+var (
+	// ErrGuardsLocked means that another client has the state directory open.
+	ErrGuardsLocked = errors.New("the guard state is in use by another client")
+	// ErrGuardsUnreadable means that the state file is damaged, or comes from a
+	// newer release. It is left as it is.
+	ErrGuardsUnreadable = errors.New("cannot read the guard state")
+
+	errGuardsClosed = fmt.Errorf("guard state: %w", fs.ErrClosed)
+)
+
+const (
+	guardFileName = "guards.json"
+	guardLockName = "guards.lock"
+)
+
+type guardFile struct {
+	path string
+	lock *filelock.Lock // nil once closed
+	err  error          // from the latest save
+}
+
+// OpenGuards returns the guards that are saved in dir/guards.json, or new ones
+// if there is no such file. It creates dir if need be, and locks it until
+// [Guards.Close]. Every change is saved before the call that made it returns.
+//
+// A file that it cannot understand gives [ErrGuardsUnreadable]. Starting again
+// with new guards is a risk, which only the user should decide to take.
+func OpenGuards(dir string, opts ...GuardOption) (*Guards, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, fmt.Errorf("guard state: %w", err)
+	}
+	// The program may change its working directory later.
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return nil, fmt.Errorf("guard state: %w", err)
+	}
+	lock, err := filelock.Acquire(filepath.Join(dir, guardLockName))
+	if errors.Is(err, filelock.ErrLocked) {
+		return nil, fmt.Errorf("%s: %w; stop it, or choose another state directory", dir, ErrGuardsLocked)
+	} else if err != nil {
+		return nil, fmt.Errorf("guard state: %w", err)
+	}
+	g := NewGuards(opts...)
+	g.file = &guardFile{path: filepath.Join(dir, guardFileName), lock: lock}
+	err = g.load(g.file.path)
+	if err == nil || errors.Is(err, fs.ErrNotExist) {
+		atomicfile.Sweep(g.file.path)
+		// Writing now finds a full disk early, and makes the file private.
+		err = g.write()
+	}
+	if err != nil {
+		return nil, errors.Join(err, lock.Release())
+	}
+	return g, nil
+}
+
+// ReadGuards describes the guards that are saved in dir. It takes no lock and
+// writes nothing, so it works while a client runs. If nothing is saved, the
+// error matches [fs.ErrNotExist].
+func ReadGuards(dir string) ([]GuardStatus, error) {
+	g := NewGuards()
+	if err := g.load(filepath.Join(dir, guardFileName)); err != nil {
+		return nil, err
+	}
+	return g.Status(), nil
+}
+
+// Close unlocks the state directory, after which no guard can be picked. It
+// reports a change that could not be saved. Calling it again, or on guards
+// from [NewGuards], does nothing.
+func (g *Guards) Close() error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.file == nil || g.file.lock == nil {
+		return nil
+	}
+	err := errors.Join(g.save(), g.file.lock.Release())
+	g.file.lock = nil
+	return err
+}
+
+// save writes the file if there is one and it is behind. After a failure the
+// next call tries again.
+func (g *Guards) save() error {
+	if g.file == nil || !g.dirty {
+		return nil
+	}
+	if g.file.lock == nil {
+		return errGuardsClosed
+	}
+	err := g.write()
+	if err != nil && g.file.err == nil {
+		g.logger().Warn("cannot save the guard state; only guards that are already saved will be used", "error", err)
+	}
+	g.file.err = err
+	return err
+}
+
+func (g *Guards) write() error {
+	state := guardstate.State{Version: guardstate.Version, Samples: []guardstate.Sample{}}
+	for kind := range numSamples {
+		s := &g.samples[kind]
+		if len(s.guards) == 0 {
+			continue
+		}
+		out := guardstate.Sample{Name: kind.String(), InUse: s == g.current}
+		for _, e := range s.guards {
+			out.Guards = append(out.Guards, e.record())
+		}
+		state.Samples = append(state.Samples, out)
+	}
+	data, err := state.Marshal()
+	if err == nil {
+		// A file that we cannot read back would stop the next start.
+		_, err = guardstate.Parse(data)
+	}
+	if err == nil {
+		err = atomicfile.Write(g.file.path, data, 0o600)
+	}
+	if err != nil {
+		return fmt.Errorf("saving the guard state: %w", err)
+	}
+	g.dirty = false
+	for kind := range numSamples {
+		for _, e := range g.samples[kind].guards {
+			e.saved = true
+		}
+	}
+	return nil
+}
+
+func (e *guard) record() guardstate.Guard {
+	r := guardstate.Guard{
+		Identity: guardstate.Identity(e.identity), Primary: e.primary, ConfirmedOrder: e.confirmedOrder,
+		SampledOn: e.sampledOn.time(), ConfirmedOn: e.confirmedOn.time(), UnlistedSince: e.unlistedSince.time(),
+	}
+	if guardstate.ValidNickname(e.nickname) {
+		r.Nickname = e.nickname
+	}
+	return r
+}
+
+func (g *Guards) load(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return fmt.Errorf("guard state: %w", err)
+	}
+	defer f.Close()
+	data, err := io.ReadAll(io.LimitReader(f, guardstate.MaxSize+1))
+	if err != nil {
+		return fmt.Errorf("guard state: %w", err)
+	}
+	state, err := guardstate.Parse(data)
+	if err != nil {
+		hint := "restore it, or move it away to start again with new guards"
+		if errors.Is(err, guardstate.ErrNewer) {
+			hint = "upgrade, or choose another state directory"
+		}
+		return fmt.Errorf("%w: %s: %w (the file is untouched: %s)", ErrGuardsUnreadable, path, err, hint)
+	}
+	for _, in := range state.Samples {
+		kind := GuardSample(slices.Index(guardstate.SampleNames[:], in.Name))
+		s := &g.samples[kind]
+		s.kind = kind
+		if in.InUse {
+			g.current = s
+		}
+		for _, r := range in.Guards {
+			s.guards = append(s.guards, &guard{
+				identity: consensusparse.Fingerprint(r.Identity), nickname: r.Nickname, primary: r.Primary, confirmedOrder: r.ConfirmedOrder,
+				sampledOn: unixOrZero(r.SampledOn), confirmedOn: unixOrZero(r.ConfirmedOn), unlistedSince: unixOrZero(r.UnlistedSince),
+			})
+		}
+	}
+	return nil
+}

@@ -1,0 +1,186 @@
+package selector
+
+import (
+	"fmt"
+	"slices"
+)
+
+// PickGuard implements [GuardPicker]. Guards that are reached only through this
+// method hear nothing of how their circuits went, and so never leave a guard
+// that is down: a client should put the *Guards itself in its [Request].
+func (g *Guards) PickGuard(c GuardChoice) (*Relay, error) {
+	if c.Rand == nil {
+		c.Rand = cryptoSource{}
+	}
+	c.Exit = c.Table.net.current(c.Exit, Exit)
+	r, a, err := g.pick(c)
+	Path{attempt: a}.Abandon()
+	return r, err
+}
+
+// pick chooses the guard for a path. Like PickGuard it may return none and no error.
+func (g *Guards) pick(c GuardChoice) (*Relay, attempt, error) {
+	now := unixOrNow(c.Now)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	// A simulation may hold one consensus still for months, and its guards must
+	// still expire. Saved guards are a real client's, so they do not take the
+	// caller's word for the time.
+	live := true
+	if g.file != nil {
+		if g.file.lock == nil {
+			return nil, attempt{}, errGuardsClosed
+		}
+		live = c.Table.net.Live(now.time())
+	}
+	g.sync(c.Table, now, live, c.Rand)
+
+	e, standIn := g.pickPrimary(&c, now)
+	if e == nil && g.primariesDown(now) {
+		e, standIn = g.pickFallback(&c, now), true
+	}
+	// A guard that a restart would forget must not be used.
+	if err := g.save(); err != nil && (e == nil || !e.saved) {
+		return nil, attempt{}, err
+	}
+	if e == nil {
+		return nil, attempt{}, g.noGuard(c.Exit, now)
+	}
+	g.serial++
+	a := attempt{guards: g, guard: e, serial: g.serial}
+	e.lastTried = now
+	if standIn {
+		a.trial = &trial{verdict: Wait}
+		if !e.primary && e.reachable != reachableYes {
+			e.pending = a.serial
+		}
+	}
+	return e.relay, a, nil
+}
+
+// pickPrimary returns one of the primary guards in use, if any will do. It
+// stands in if only the failure of others brings it into its first use.
+func (g *Guards) pickPrimary(c *GuardChoice, now unixTime) (e *guard, standIn bool) {
+	var buf [8]*guard
+	choice, skipped := g.primaryChoice(buf[:0], c.Exit, now)
+	switch len(choice) {
+	case 0:
+		return nil, false
+	case 1:
+		e = choice[0]
+	default:
+		e = choice[uniform(c.Rand, len(choice))]
+	}
+	return e, skipped && !e.confirmed() && slices.Index(g.current.primary, e) >= g.params.inUse
+}
+
+// primaryChoice appends the primary guards that may serve before exit, and
+// reports whether it passed over one that is down.
+func (g *Guards) primaryChoice(choice []*guard, exit *Relay, now unixTime) (_ []*guard, skipped bool) {
+	count := 0
+	for _, e := range g.current.primary {
+		switch {
+		case g.barred(e, exit):
+			// It still counts, so that an exit cannot bring in a further guard
+			// while one of those in use would do.
+			count++
+		case e.down(now):
+			skipped = true
+		case e.relay.usable:
+			choice = append(choice, e)
+			count++
+		}
+		if count >= g.params.inUse && len(choice) > 0 {
+			break
+		}
+	}
+	return choice, skipped
+}
+
+func (g *Guards) barred(e *guard, exit *Relay) bool {
+	return exit != nil && g.network.conflict(e.relay, exit)
+}
+
+// fits reports whether e could be the first hop before exit.
+func (g *Guards) fits(e *guard, exit *Relay, now unixTime) bool {
+	return e.filtered && e.relay.usable && !e.down(now) && !g.barred(e, exit)
+}
+
+// primariesDown reports whether the client may look beyond its primary guards.
+// Conflicts with an exit are no reason to: another exit is drawn instead. Nor,
+// for a while, are missing descriptors, or whoever serves them could choose the
+// guard. A bridge serves its own, so one that has not is down.
+func (g *Guards) primariesDown(now unixTime) bool {
+	for _, e := range g.current.primary {
+		given := !e.relay.usable && (g.current.kind == BridgeSample || now > e.undescribedSince+g.params.idleTimeout)
+		if !given && !e.down(now) {
+			return false
+		}
+	}
+	return true
+}
+
+// pickFallback returns a guard that is not primary, or nil.
+func (g *Guards) pickFallback(c *GuardChoice, now unixTime) *guard {
+	s := g.current
+	var busy *guard // the first that fits, but that another attempt is trying
+	first := func(confirmed bool) *guard {
+		var best *guard
+		for _, e := range s.guards {
+			switch {
+			case e.primary || e.confirmed() != confirmed || !g.fits(e, c.Exit, now):
+			case e.pending != 0 && now < e.lastTried+g.params.idleTimeout:
+				if busy == nil {
+					busy = e
+				}
+			// A circuit through best would not be released while a guard that
+			// outranks it works.
+			case best == nil || e.reachable == reachableYes && e.outranks(best, s):
+				best = e
+			}
+		}
+		return best
+	}
+	if e := first(true); e != nil {
+		return e
+	}
+	g.grow(c.Table, now)
+	if e := first(false); e != nil {
+		return e
+	}
+	return busy
+}
+
+// noGuard explains why no guard could be picked. If that is because all are
+// down, the fault is likely ours, and the next pick starts from the top.
+func (g *Guards) noGuard(exit *Relay, now unixTime) error {
+	s := g.current
+	if len(s.primary) == 0 {
+		if !g.live && s.kind != BridgeSample {
+			return fmt.Errorf("cannot draw guards: %w", ErrNotLive)
+		}
+		return nil // the rules allow no guard at all, as the caller's count will show
+	}
+	err := &NoRelayError{Position: Guard}
+	for _, e := range s.guards {
+		switch {
+		case e.relay == nil:
+			err.rejected[ruleUnlisted]++
+		case e.relay.barred[Guard] != passes:
+			err.rejected[e.relay.barred[Guard]]++
+		case g.barred(e, exit):
+			err.rejected[ruleConflict]++
+		case e.down(now):
+			err.rejected[ruleDown]++
+		default:
+			err.rejected[ruleNotPrimary]++
+		}
+	}
+	if g.primariesDown(now) {
+		g.suspectOutage()
+		for _, e := range s.guards {
+			g.revive(e)
+		}
+	}
+	return err
+}
