@@ -1,0 +1,289 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"unicode"
+
+	"github.com/spf13/cobra"
+
+	"github.com/waterfill/waterfill/internal/geo"
+	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/selector/abwrs"
+	"github.com/waterfill/waterfill/selector/wf"
+)
+
+// A schemeChoice is one value of --selector.
+type schemeChoice struct {
+	name, summary string
+	build         func(*schemeFlags) (selector.Scheme, error) // nil if the command handles it
+}
+
+func fixedScheme(s selector.Scheme) func(*schemeFlags) (selector.Scheme, error) {
+	return func(*schemeFlags) (selector.Scheme, error) { return s, nil }
+}
+
+var schemeChoices = []schemeChoice{
+	{"auto", "published Waterfilling weights if the consensus turns them on, else abwrs", fixedScheme(wf.Auto())},
+	{"abwrs", "Tor's classic bandwidth weights", fixedScheme(abwrs.Scheme())},
+	{"wf", "Waterfilling, computed by this client", fixedScheme(wf.Scheme())},
+	{"wf-equalized", "wf, with the guard position cut to the size of the exit position", fixedScheme(wf.Equalized())},
+	{"wf-family", "wf, with each family as one relay", fixedScheme(wf.ByFamily())},
+	{"wf-subnet", "wf, with each IPv4 /16 as one relay", fixedScheme(wf.BySubnet())},
+	{"wf-as", "wf, with each autonomous system as one relay (needs --asn-db)", (*schemeFlags).byAS},
+	{"wf-country", "wf, with each country as one relay", (*schemeFlags).byCountry},
+	{"wf-capped", "wf, with a cap on the guard share of each family and /16", (*schemeFlags).capped},
+	{"distributor", "abwrs, with each exit's bandwidth trimmed (needs --bound)", (*schemeFlags).distributor},
+}
+
+// A namedScheme is a scheme, and what the command line called it.
+type namedScheme struct {
+	name string
+	selector.Scheme
+}
+
+// schemeFlags are --selector and the options of the schemes.
+type schemeFlags struct {
+	cmd     *cobra.Command
+	choices []schemeChoice
+	list    bool
+	names   []string // as chosen; never empty
+	chosen  bool     // names no longer holds the default
+
+	geoip                []string
+	asnDB                string
+	familyCap, subnetCap capValue
+	bound                uint32
+
+	// countries opens --geoip, or else tor's installed files; without either
+	// the error wraps geo.ErrNoDatabase. ases opens --asn-db, and gives nil
+	// without it. Each opens its database once.
+	countries, ases func() (*geo.DB, error)
+
+	mu   sync.Mutex
+	told map[string]bool
+}
+
+// addSchemeFlag gives cmd a --selector that takes one scheme. Extra choices are
+// the command's own, and their Scheme is nil.
+func addSchemeFlag(cmd *cobra.Command, def string, extra ...schemeChoice) *schemeFlags {
+	f := &schemeFlags{cmd: cmd, choices: slices.Concat(schemeChoices, extra), names: []string{def}}
+	f.register("the `scheme` that weighs relays")
+	return f
+}
+
+// addSchemeListFlag gives cmd a --selector that takes several schemes.
+func addSchemeListFlag(cmd *cobra.Command, defs ...string) *schemeFlags {
+	f := &schemeFlags{cmd: cmd, choices: schemeChoices, names: defs, list: true}
+	f.register("the `schemes` to compare, with commas between")
+	return f
+}
+
+func (f *schemeFlags) register(usage string) {
+	f.familyCap, f.subnetCap, f.told = wf.DefaultFamilyCap, wf.DefaultSubnetCap, map[string]bool{}
+	f.countries = sync.OnceValues(func() (*geo.DB, error) { return geo.OpenCountries(f.geoip...) })
+	f.ases = sync.OnceValues(func() (db *geo.DB, err error) {
+		if f.asnDB != "" {
+			db, err = geo.OpenASes(f.asnDB)
+		}
+		return db, err
+	})
+	flags := f.cmd.Flags()
+	flags.Var(f, "selector", usage)
+	flags.StringArrayVar(&f.geoip, "geoip", nil, "countries: a tor geoip or MaxMind `file` (default: tor's own)")
+	flags.StringVar(&f.asnDB, "asn-db", "", "autonomous systems: a MaxMind `file`")
+	flags.Var(&f.familyCap, "family-cap", "wf-capped: the largest guard `share` of one family")
+	flags.Var(&f.subnetCap, "subnet-cap", "wf-capped: the largest guard `share` of one /16")
+	flags.Uint32Var(&f.bound, "bound", 0, "distributor: the most `bandwidth` that an exit counts for, in consensus units")
+	cobra.CheckErr(f.cmd.RegisterFlagCompletionFunc("selector", f.complete))
+
+	var help strings.Builder
+	for _, c := range f.choices {
+		fmt.Fprintf(&help, "\n  %-13s %s", c.name, c.summary)
+	}
+	if f.cmd.Long == "" {
+		f.cmd.Long = f.cmd.Short + "."
+	}
+	f.cmd.Long = strings.TrimRight(f.cmd.Long, "\n") + "\n\nSchemes:" + help.String()
+}
+
+func (f *schemeFlags) complete(_ *cobra.Command, _ []string, typed string) ([]cobra.Completion, cobra.ShellCompDirective) {
+	before := ""
+	if f.list {
+		before = typed[:strings.LastIndex(typed, ",")+1]
+	}
+	var offers []cobra.Completion
+	for _, c := range f.choices {
+		if strings.HasPrefix(before+c.name, typed) && !slices.Contains(strings.Split(before, ","), c.name) {
+			offers = append(offers, cobra.CompletionWithDesc(before+c.name, c.summary))
+		}
+	}
+	return offers, cobra.ShellCompDirectiveNoFileComp
+}
+
+func (f *schemeFlags) String() string { return strings.Join(f.names, ",") }
+func (f *schemeFlags) Type() string   { return "scheme" }
+
+// Set reads one --selector. Where a list is allowed, repeating the flag adds to it.
+func (f *schemeFlags) Set(value string) error {
+	if !f.list && strings.Contains(value, ",") {
+		return errors.New("this command takes one scheme")
+	}
+	if !f.list || !f.chosen {
+		f.names, f.chosen = nil, true
+	}
+	for name := range strings.SplitSeq(value, ",") {
+		name = strings.TrimSpace(name)
+		if _, err := f.find(name); err != nil {
+			return err
+		}
+		if !slices.Contains(f.names, name) {
+			f.names = append(f.names, name)
+		}
+	}
+	return nil
+}
+
+func (f *schemeFlags) find(name string) (schemeChoice, error) {
+	var known []string
+	for _, c := range f.choices {
+		if c.name == name {
+			return c, nil
+		}
+		known = append(known, c.name)
+	}
+	return schemeChoice{}, fmt.Errorf("no scheme is called %q; choose from %s", name, strings.Join(known, ", "))
+}
+
+// one returns the scheme of a flag that takes one.
+func (f *schemeFlags) one() (namedScheme, error) {
+	schemes, err := f.all()
+	if err != nil {
+		return namedScheme{}, err
+	}
+	return schemes[0], nil
+}
+
+// all returns the chosen schemes, in the order given.
+func (f *schemeFlags) all() ([]namedScheme, error) {
+	// Someone who sets a cap must not believe that it holds when it does not.
+	for _, o := range [][2]string{{"family-cap", "wf-capped"}, {"subnet-cap", "wf-capped"}, {"bound", "distributor"}} {
+		if f.cmd.Flags().Changed(o[0]) && !slices.Contains(f.names, o[1]) {
+			return nil, usageError{fmt.Errorf("--%s has no effect without --selector %s", o[0], o[1])}
+		}
+	}
+	schemes := make([]namedScheme, len(f.names))
+	for i, name := range f.names {
+		c, err := f.find(name)
+		if err == nil && c.build != nil {
+			schemes[i].Scheme, err = c.build(f)
+		}
+		if err != nil {
+			return nil, err
+		}
+		schemes[i].name = name
+	}
+	return schemes, nil
+}
+
+func (f *schemeFlags) byAS() (selector.Scheme, error) {
+	if f.asnDB == "" {
+		return nil, usageError{errors.New("wf-as needs --asn-db, a database of autonomous systems in MaxMind's format")}
+	}
+	db, err := f.ases()
+	if err != nil {
+		return nil, fmt.Errorf("wf-as: %w", err)
+	}
+	return byAddress("wf-as", "autonomous systems", db.Lookup), nil
+}
+
+func (f *schemeFlags) byCountry() (selector.Scheme, error) {
+	db, err := f.countries()
+	if err != nil {
+		return nil, fmt.Errorf("wf-country: %w", err)
+	}
+	return byAddress("wf-country", "countries", db.Lookup), nil
+}
+
+// byAddress groups relays by what a database says of their addresses. One that
+// knows few of them leaves little more than wf, so that earns a warning.
+func byAddress(name, groups string, lookup func(netip.Addr) string) selector.Scheme {
+	return selector.SchemeFunc(func(n *selector.Network) (selector.Weights, error) {
+		var asked, unknown int
+		w, err := wf.ByGroup(name, func(r *selector.Relay) string {
+			group := lookup(r.Addr.Addr())
+			if asked++; group == "" {
+				unknown++
+			}
+			return group
+		}).Weigh(n)
+		w.Reason = "Waterfilling over " + groups + ", computed by this client"
+		if unknown > asked/10 {
+			w.Warnings = append(w.Warnings, fmt.Sprintf("the database of %s lacks %d of the %d relays to be grouped; each of those stands alone", groups, unknown, asked))
+		}
+		return w, err
+	})
+}
+
+func (f *schemeFlags) capped() (selector.Scheme, error) {
+	return wf.Capped(float64(f.familyCap), float64(f.subnetCap)), nil
+}
+
+func (f *schemeFlags) distributor() (selector.Scheme, error) {
+	if f.bound == 0 {
+		return nil, usageError{errors.New("distributor needs --bound, a bandwidth above 0 in the units of the consensus")}
+	}
+	return abwrs.Distributor(float64(f.bound)), nil
+}
+
+// warn prints the warnings that came with some weights. Over an archive or a
+// long run they recur with other figures, so each kind is printed once.
+func (f *schemeFlags) warn(w selector.Weights) {
+	for _, text := range w.Warnings {
+		words := slices.DeleteFunc(strings.Fields(text), func(word string) bool { return strings.ContainsFunc(word, unicode.IsDigit) })
+		f.tellOnce(strings.Join(words, " "), w.Name+": "+text)
+	}
+}
+
+// warnClient is warn for commands that choose paths: it adds, once, the risks
+// of weights that the client computes itself.
+func (f *schemeFlags) warnClient(w selector.Weights) {
+	if w.Local {
+		f.tellOnce(selector.LocalWarning, w.Name+": "+selector.LocalWarning)
+	}
+	f.warn(w)
+}
+
+func (f *schemeFlags) tellOnce(kind, text string) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !f.told[kind] {
+		f.told[kind] = true
+		warnf(f.cmd, "%s", text)
+	}
+}
+
+// A capValue is a share of the guard position, written as 1.5% or 0.015.
+type capValue float64
+
+func (c *capValue) String() string { return fmt.Sprintf("%.6g%%", 100*float64(*c)) }
+func (c *capValue) Type() string   { return "share" }
+
+func (c *capValue) Set(text string) error {
+	number, percent := strings.CutSuffix(text, "%")
+	v, err := strconv.ParseFloat(number, 64)
+	if percent {
+		v /= 100
+	}
+	// A bare 1 could mean 1% or no cap at all.
+	if err != nil || !(v > 0 && v <= 1) || v == 1 && !percent {
+		return errors.New("want a share such as 1.5% or 0.015; 100% lifts the cap")
+	}
+	*c = capValue(v)
+	return nil
+}
