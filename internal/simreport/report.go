@@ -1,0 +1,192 @@
+// Package simreport presents a simulation. Fill in a [Report] and ask it for
+// text, a page or JSON; [NewLog] writes every stream in TorPS's formats.
+package simreport
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/waterfill/waterfill/internal/report"
+	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/sim"
+)
+
+const day = 24 * time.Hour
+
+// A Report is a result, and the settings that a reader needs to repeat it.
+type Report struct {
+	*sim.Result
+	User, Guards string // as the command line named them
+	Seed         uint64
+}
+
+func (r Report) length() time.Duration { return r.End.Sub(r.Start) }
+
+// WriteText writes a summary and a table with a column for each scheme.
+func (r Report) WriteText(w io.Writer) error {
+	if _, err := fmt.Fprintf(w, "%s\n\n", strings.Join(r.summary(), "\n")); err != nil {
+		return err
+	}
+	return r.table().WriteText(w)
+}
+
+// WriteHTML writes a page with the table and the curves.
+func (r Report) WriteHTML(w io.Writer) error {
+	chart := report.Chart{
+		Title: "Clients with a compromised stream", Wide: true,
+		Caption: "A stream is compromised if the adversary holds its guard and its exit. Bands are 95% Wilson intervals.",
+		X:       report.Axis{Label: "days", Zero: true},
+		Y:       report.Axis{Label: "share of clients", Unit: report.Fraction, Zero: true},
+	}
+	for _, o := range r.Outcomes {
+		s := report.Series{Name: o.Name}
+		for _, t := range append([]time.Duration{0}, r.marks(400)...) {
+			share := o.CompromisedBy(t)
+			s.Points = append(s.Points, report.Point{X: days(t), Y: share.Value})
+			s.Low = append(s.Low, report.Point{X: days(t), Y: share.Low})
+			s.High = append(s.High, report.Point{X: days(t), Y: share.High})
+		}
+		chart.Series = append(chart.Series, s)
+	}
+	page := report.Page{Title: "Time until first compromise", Text: r.summary(), Sections: []report.Section{
+		{Title: "Over time", Charts: []report.Chart{chart}},
+		{Title: "Figures", Tables: []report.Table{r.table()}},
+	}}
+	if len(r.Warnings) > 0 {
+		page.Sections = append(page.Sections, report.Section{Title: "Warnings", Text: r.Warnings})
+	}
+	return page.WriteHTML(w)
+}
+
+func (r Report) summary() []string {
+	const layout = "2006-01-02 15:04"
+	return append([]string{
+		fmt.Sprintf("%s a scheme; user %s; guards %s; seed %d.", count(int64(r.Outcomes[0].Clients), "client", "clients"), report.Printable(r.User), r.Guards, r.Seed),
+		fmt.Sprintf("%s to %s UTC (%s), from %s.", r.Start.UTC().Format(layout), r.End.UTC().Format(layout),
+			span(r.length()), count(int64(r.Coverage.Consensuses), "consensus", "consensuses")),
+	}, r.inputNotes()...)
+}
+
+// inputNotes says where the input fell short of a described consensus every hour.
+func (r Report) inputNotes() []string {
+	var notes []string
+	c := r.Coverage
+	if c.Gaps > 0 {
+		notes = append(notes, fmt.Sprintf("%s (%s in all, the longest %s) bridged by the consensus before.",
+			count(int64(c.Gaps), "gap", "gaps"), span(c.GapTime), span(c.LongestGap)))
+	}
+	if c.Repeats > 0 {
+		notes = append(notes, count(int64(c.Repeats), "repeated consensus", "repeated consensuses")+" skipped.")
+	}
+	if c.Held > 0 {
+		notes = append(notes, "The last consensus was held still for "+span(c.Held)+".")
+	}
+	if c.Described < c.Relays {
+		note := fmt.Sprintf("Descriptors for %s of relays: the rest have no family", share(c.Described, c.Relays))
+		if c.KnownPolicy < c.Relays {
+			note += ", and allow every port if they have the Exit flag"
+		}
+		notes = append(notes, note+".")
+	}
+	return notes
+}
+
+func (r Report) table() report.Table {
+	t := report.Table{Header: []string{""}}
+	for _, o := range r.Outcomes {
+		t.Header = append(t.Header, o.Name)
+	}
+	row := func(name string, cell func(sim.Outcome) string) {
+		cells := []string{name}
+		for _, o := range r.Outcomes {
+			cells = append(cells, cell(o))
+		}
+		t.Add(cells...)
+	}
+	t.Add("Clients compromised (95% interval)")
+	for _, mark := range r.marks(6) {
+		row("within "+span(mark), func(o sim.Outcome) string { return interval(o.CompromisedBy(mark)) })
+	}
+	t.Add("Streams")
+	row("simulated", func(o sim.Outcome) string { return report.Number(float64(o.Streams), 0) })
+	row("compromised", func(o sim.Outcome) string { return report.Percent(o.StreamShare(), 4) })
+	row("without a path", func(o sim.Outcome) string { return report.Number(float64(o.FailedStreams), 0) })
+	t.Add("Guards")
+	row("used, a client", func(o sim.Outcome) string { return report.Number(o.GuardsUsed, 2) })
+	row("rotations, a client", func(o sim.Outcome) string { return report.Number(o.GuardRotations, 2) })
+	row("clients with a hostile one", func(o sim.Outcome) string { return interval(o.HostileGuard) })
+	if first := r.Outcomes[0].Adversary; first != nil {
+		t.Add("Adversary on arrival")
+		row("guards added", func(o sim.Outcome) string { return strconv.Itoa(o.Adversary.AddedGuards) })
+		row("exits added", func(o sim.Outcome) string { return strconv.Itoa(o.Adversary.AddedExits) })
+		row("relays taken over", func(o sim.Outcome) string { return strconv.Itoa(o.Adversary.TakenOver) })
+		row("guard weight", func(o sim.Outcome) string { return report.Percent(o.Adversary.GuardShare, 3) })
+		row("exit weight, "+first.Target.String(), func(o sim.Outcome) string { return report.Percent(o.Adversary.ExitShare, 3) })
+		row("load case", func(o sim.Outcome) string { return string(o.Adversary.LoadCase) })
+		row("water level", func(o sim.Outcome) string { return levels(o.Adversary.Levels) })
+	}
+	return t
+}
+
+// marks returns at most limit round times, of which the last is the end.
+func (r Report) marks(limit int) []time.Duration {
+	step := (r.length()-1)/time.Duration(limit) + 1
+	for _, round := range []time.Duration{10 * time.Minute, time.Hour, 6 * time.Hour, day, 2 * day, 7 * day, 15 * day, 30 * day, 90 * day, 365 * day} {
+		if round >= step {
+			step = round
+			break
+		}
+	}
+	var marks []time.Duration
+	for t := step; t < r.length(); t += step {
+		marks = append(marks, t)
+	}
+	return append(marks, r.length())
+}
+
+func levels(byPool map[selector.Pool]float64) string {
+	var parts []string
+	for _, pool := range []selector.Pool{selector.PoolG, selector.PoolE, selector.PoolD} {
+		if level, ok := byPool[pool]; ok {
+			parts = append(parts, pool.String()+" "+report.Number(level, 0))
+		}
+	}
+	if parts == nil {
+		return "none"
+	}
+	return strings.Join(parts, "; ")
+}
+
+func interval(s sim.Share) string {
+	return fmt.Sprintf("%s (%.2f-%.2f)", report.Percent(s.Value, 2), 100*s.Low, 100*s.High)
+}
+
+// share rounds down, so that "100%" is never said of less.
+func share(part, whole int64) string { return report.Percent(float64(part*1000/whole)/1000, 1) }
+
+func days(d time.Duration) float64 { return float64(d) / float64(day) }
+
+func count(n int64, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return report.Number(float64(n), 0) + " " + many
+}
+
+// span writes a duration in the largest unit that it fills.
+func span(d time.Duration) string {
+	unit, name := time.Minute, "minute"
+	switch {
+	case d >= day:
+		unit, name = day, "day"
+	case d >= time.Hour:
+		unit, name = time.Hour, "hour"
+	}
+	if d%unit == 0 {
+		return count(int64(d/unit), name, name+"s")
+	}
+	return report.Number(float64(d)/float64(unit), 2) + " " + name + "s"
+}

@@ -1,0 +1,138 @@
+package sim
+
+import (
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/selector"
+)
+
+const (
+	// maxDirtiness is tor's MaxCircuitDirtiness.
+	maxDirtiness = 10 * time.Minute
+	// maxBuilds bounds the circuits that one stream may see turned down by the guards.
+	maxBuilds = 32
+	// guardMemory is how many past guards a client can tell from a new one.
+	guardMemory = 64
+)
+
+var errNoUsableGuard = errors.New("every circuit had to wait for a better guard")
+
+// A circuit takes new streams for maxDirtiness after its first.
+type circuit struct {
+	path  selector.Path
+	until time.Duration
+}
+
+// A client is one simulated user's tor. Durations count from the start.
+type client struct {
+	rand     rand.PCG
+	guards   selector.GuardPicker
+	circuits []circuit // oldest first
+
+	streams, compromised, failed int64
+	firstCompromise              time.Duration
+	failure                      error // the first
+
+	pastGuards       []consensusparse.Fingerprint // oldest first
+	guardsUsed       int
+	usedHostileGuard bool
+}
+
+// init seeds the client by its number alone, not by scheme or worker.
+func (c *client) init(cfg *Config, number int) {
+	// PCG generators from nearby seeds are related, so the seeds are scrambled.
+	base := scramble(cfg.Seed) + 2*uint64(number)
+	c.rand.Seed(scramble(base), scramble(base+1))
+	c.guards = cfg.Guards.newPicker()
+}
+
+// scramble is the output function of SplitMix64.
+func scramble(x uint64) uint64 {
+	x = (x + 1) * 0x9e3779b97f4a7c15
+	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
+	x = (x ^ x>>27) * 0x94d049bb133111eb
+	return x ^ x>>31
+}
+
+// moveTo keeps the circuits that a new network still allows.
+func (c *client) moveTo(n *selector.Network, now time.Duration) {
+	c.circuits = slices.DeleteFunc(c.circuits, func(circ circuit) bool { return circ.until <= now || !n.Permits(circ.path) })
+	for i := range c.circuits {
+		p := &c.circuits[i].path
+		p.Guard, p.Middle, p.Exit = n.Lookup(p.Guard.Identity), n.Lookup(p.Middle.Identity), n.Lookup(p.Exit.Identity)
+	}
+}
+
+// run opens a batch of streams, and writes their paths to records unless that is nil.
+func (c *client) run(v *view, batch []request, records []hops) {
+	for i := range batch {
+		req := &batch[i]
+		var used hops
+		if p, err := c.circuitFor(v.table, req); err != nil {
+			if c.failed++; c.failure == nil {
+				c.failure = err
+			}
+		} else {
+			used = hops{p.Guard, p.Middle, p.Exit}
+			c.count(v.hostile[p.Guard.Index], v.hostile[p.Exit.Index], req.elapsed)
+		}
+		if records != nil {
+			records[i] = used
+		}
+	}
+}
+
+func (c *client) count(hostileGuard, hostileExit bool, now time.Duration) {
+	c.streams++
+	if !hostileGuard {
+		return
+	}
+	c.usedHostileGuard = true
+	if hostileExit {
+		if c.compromised++; c.compromised == 1 {
+			c.firstCompromise = now
+		}
+	}
+}
+
+// circuitFor prefers the most recently dirtied circuit, as tor does, and builds
+// one if none will do.
+func (c *client) circuitFor(table *selector.Table, req *request) (*selector.Path, error) {
+	live := len(c.circuits) // the first that has not expired
+	for ; live > 0 && c.circuits[live-1].until > req.elapsed; live-- {
+		if p := &c.circuits[live-1].path; table.Network().Carries(*p, req.target) {
+			return p, nil
+		}
+	}
+	for range maxBuilds {
+		path, err := table.Select(selector.Request{Target: req.target, Guards: c.guards, Now: req.time, Rand: &c.rand})
+		if err != nil {
+			return nil, err
+		}
+		if path.Built(req.time) != selector.Usable {
+			path.Abandon()
+			continue
+		}
+		c.noteGuard(&path.Guard.Identity)
+		c.circuits = append(slices.Delete(c.circuits, 0, live), circuit{path, req.elapsed + maxDirtiness})
+		return &c.circuits[len(c.circuits)-1].path, nil
+	}
+	return nil, errNoUsableGuard
+}
+
+func (c *client) noteGuard(id *consensusparse.Fingerprint) {
+	for i := len(c.pastGuards) - 1; i >= 0; i-- {
+		if c.pastGuards[i] == *id {
+			return
+		}
+	}
+	if len(c.pastGuards) == guardMemory {
+		c.pastGuards = slices.Delete(c.pastGuards, 0, 1)
+	}
+	c.pastGuards = append(c.pastGuards, *id)
+	c.guardsUsed++
+}

@@ -1,0 +1,179 @@
+package sim
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/selector/abwrs"
+)
+
+// A Footprint is the adversary's place in a scheme's network on arrival.
+type Footprint struct {
+	Arrival                            time.Time
+	AddedGuards, AddedExits, TakenOver int
+
+	// GuardShare and ExitShare are its part of the eligible relays' weight, the
+	// latter for Target, which is that of the user's first connection.
+	GuardShare, ExitShare float64
+	Target                selector.Target
+
+	// LoadCase and Levels are those of the network with the added relays.
+	LoadCase abwrs.LoadCase
+	Levels   map[selector.Pool]float64
+}
+
+// A view is the network as one scheme's clients meet it.
+type view struct {
+	table   *selector.Table
+	hostile []bool // by Relay.Index
+}
+
+// An epoch is a time during which nothing about the network changes.
+type epoch struct {
+	from, until time.Time
+	views       []view // by scheme
+}
+
+// A world turns consensuses into epochs, by adding the adversary and weighing.
+type world struct {
+	cfg      *Config
+	arrival  time.Time
+	takeover *takeover
+
+	fleets     []fleet      // by scheme; empty until the adversary arrives
+	footprints []*Footprint // by scheme; nil until then
+	arrived    bool
+
+	guardsAtOnce int // the most that a client was to use side by side
+	warnings     []string
+	moreWarnings bool
+}
+
+func newWorld(cfg *Config, start time.Time) *world {
+	w := &world{
+		cfg: cfg, arrival: start.Add(cfg.Adversary.After), takeover: newTakeover(&cfg.Adversary),
+		fleets: make([]fleet, len(cfg.Schemes)), footprints: make([]*Footprint, len(cfg.Schemes)),
+	}
+	if cfg.Adversary.From.After(w.arrival) {
+		w.arrival = cfg.Adversary.From
+	}
+	return w
+}
+
+func (w *world) epoch(s span) (*epoch, error) {
+	adversary := &w.cfg.Adversary
+	arriving := !w.arrived && !s.from.Before(w.arrival) && (adversary.adds() || adversary.takesOver())
+	w.arrived = w.arrived || arriving
+	w.guardsAtOnce = max(w.guardsAtOnce, w.cfg.Guards.atOnce(s.dir.Consensus))
+
+	e := &epoch{from: s.from, until: s.until}
+	var st *stage
+	var takenOver int
+	for i, scheme := range w.cfg.Schemes {
+		var err error
+		if arriving {
+			if w.fleets[i] = newFleet(adversary); adversary.Split {
+				if w.fleets[i], err = w.fleets[i].split(s.dir, scheme.Scheme); err != nil {
+					return nil, fmt.Errorf("%s: %w", scheme.Name, err)
+				}
+			}
+		}
+		if i == 0 || !w.fleets[i].equal(w.fleets[i-1]) {
+			if st, err = newStage(s.dir, w.fleets[i]); err != nil {
+				return nil, err
+			}
+			if st.noFooter != nil {
+				w.warn(fmt.Sprintf("with the added relays the authorities would publish %v", st.noFooter))
+			}
+			if w.arrived {
+				takenOver = w.takeover.mark(st.network, st.hostile)
+			}
+		}
+		table, err := selector.NewTable(st.network, scheme.Scheme)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", scheme.Name, err)
+		}
+		for _, warning := range table.Weights().Warnings {
+			w.warn(scheme.Name + ": " + warning)
+		}
+		if w.arrived && adversary.adds() && table.Weights().Name == "published" {
+			w.warn(scheme.Name + ": published weights cannot follow the added relays, which get the footer's; the scheme wf recomputes the water level")
+		}
+		v := view{table, st.hostile}
+		if arriving {
+			w.footprints[i] = w.footprint(v, w.fleets[i], takenOver, s.from)
+		}
+		e.views = append(e.views, v)
+	}
+	return e, nil
+}
+
+func (w *world) footprint(v view, f fleet, takenOver int, now time.Time) *Footprint {
+	visits := w.cfg.User.visits
+	target := visits[max(slices.IndexFunc(visits, func(v Visit) bool { return v.Port != 0 }), 0)].target()
+	return &Footprint{
+		Arrival: now, AddedGuards: len(f.guards), AddedExits: len(f.exits), TakenOver: takenOver,
+		GuardShare: v.hostileShare(selector.Guard, target), ExitShare: v.hostileShare(selector.Exit, target), Target: target,
+		LoadCase: abwrs.Sum(v.table.Network().Consensus()).Case(), Levels: maps.Clone(v.table.Weights().Levels),
+	}
+}
+
+func (v view) hostileShare(pos selector.Position, target selector.Target) float64 {
+	n := v.table.Network()
+	var hostile, total float64
+	for i, weight := range v.table.Weights().Relays {
+		if n.Eligible(&n.Relays()[i], pos, target) {
+			total += weight[pos]
+			if v.hostile[i] {
+				hostile += weight[pos]
+			}
+		}
+	}
+	if total == 0 {
+		return 0
+	}
+	return hostile / total
+}
+
+// maxWarnings keeps a scheme that words its warning anew every hour from filling memory.
+const maxWarnings = 16
+
+// warn keeps the first warning of each kind: they recur with other figures.
+func (w *world) warn(warning string) {
+	words := func(s string) []string {
+		return slices.DeleteFunc(strings.Fields(s), func(word string) bool { return strings.ContainsAny(word, "0123456789") })
+	}
+	switch {
+	case slices.ContainsFunc(w.warnings, func(old string) bool { return slices.Equal(words(old), words(warning)) }):
+	case len(w.warnings) < maxWarnings:
+		w.warnings = append(w.warnings, warning)
+	default:
+		w.moreWarnings = true
+	}
+}
+
+// finalWarnings adds those that explain why a run found nobody compromised.
+func (w *world) finalWarnings() []string {
+	warnings := w.warnings
+	if w.moreWarnings {
+		warnings = append(warnings, "further warnings about the weights are left out")
+	}
+	switch a := &w.cfg.Adversary; {
+	case !a.adds() && !a.takesOver():
+		return append(warnings, "there is no adversary, so no stream can be compromised")
+	case !w.arrived:
+		return append(warnings, "the simulation ends before the adversary arrives at "+formatTime(w.arrival))
+	case a.takesOver() && !w.takeover.found:
+		warnings = append(warnings, "no relay of the network matches those that the adversary is to take over")
+	}
+	var unseen []string
+	for id := range w.takeover.unseen {
+		unseen = append(unseen, "the adversary's relay "+id.String()+" is in no consensus since its arrival")
+	}
+	slices.Sort(unseen)
+	return append(warnings, unseen...)
+}
