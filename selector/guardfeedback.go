@@ -53,7 +53,7 @@ type trial struct {
 // zero time means now.
 func (p Path) Built(now time.Time) Verdict {
 	a := &p.attempt
-	if a.guards == nil {
+	if a.guards == nil || a.trial == nil && a.guard.settled.Load() {
 		return Usable
 	}
 	g, e, at := a.guards, a.guard, unixOrNow(now)
@@ -63,14 +63,15 @@ func (p Path) Built(now time.Time) Verdict {
 		g.forgive(e.failingSince)
 	}
 	if a.trial != nil {
-		a.trial.builtAt = at
-		if at > g.lastUp+g.params.likelyDown {
+		if at > g.lastStandIn+g.params.likelyDown {
 			g.suspectOutage()
 		}
+		a.trial.builtAt, g.lastStandIn = at, at
 	}
-	g.lastUp = at
 	e.reachable, e.failingSince, e.pending, e.retested = reachableYes, 0, 0, false
-	return g.settle(a, p.Exit, at)
+	verdict := g.conclude(a, p.Exit, at)
+	e.settled.Store(e.filtered && e.confirmed())
+	return verdict
 }
 
 // Verdict says what has become of a circuit that [Path.Built] told to [Wait].
@@ -84,7 +85,7 @@ func (p Path) Verdict(now time.Time) Verdict {
 	if a.trial.builtAt == 0 {
 		return a.trial.verdict
 	}
-	return a.guards.settle(a, p.Exit, unixOrNow(now))
+	return a.guards.conclude(a, p.Exit, unixOrNow(now))
 }
 
 // GuardFailed reports that the first hop of a circuit on p was never completed:
@@ -108,6 +109,7 @@ func (p Path) GuardFailed(now time.Time) {
 		g.suspectOutage()
 	}
 	e.reachable, e.pending = reachableNo, 0
+	e.settled.Store(false)
 	if e.failingSince == 0 {
 		e.failingSince = unixOrNow(now)
 	}
@@ -132,9 +134,9 @@ func (a *attempt) end() {
 	}
 }
 
-// settle gives the verdict on a circuit that was built. Unlike tor, it confirms
+// conclude gives the verdict on a circuit that was built. Unlike tor, it confirms
 // a guard only when a circuit through it is really used.
-func (g *Guards) settle(a *attempt, exit *Relay, now unixTime) Verdict {
+func (g *Guards) conclude(a *attempt, exit *Relay, now unixTime) Verdict {
 	e := a.guard
 	if t := a.trial; t != nil {
 		if t.verdict != Wait {

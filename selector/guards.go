@@ -22,12 +22,12 @@ type Guards struct {
 	params  guardParams // those of network, with the options applied
 	// nextSync is when a guard expires, and so when the sample needs another
 	// look even if the network is the same.
-	nextSync unixTime
-	live     bool     // network was reasonably live when it was bound
-	lastUp   unixTime // when a circuit was last built
-	serial   uint64   // counts picks, to put attempts in order
-	dirty    bool     // differs from the file
-	file     *guardFile
+	nextSync    unixTime
+	live        bool     // network was reasonably live when it was bound
+	lastStandIn unixTime // when a circuit on trial was last built
+	serial      uint64   // counts picks, to put attempts in order
+	dirty       bool     // differs from the file
+	file        *guardFile
 
 	samples [numSamples]sample
 	options guardOptions

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"sync/atomic"
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/guardstate"
@@ -55,6 +56,9 @@ type guard struct {
 	reachable reachability
 	retested  bool // was given another try after the network was seen to work
 	saved     bool // is in the file
+	// settled is set while another circuit through the guard would teach us
+	// nothing: it is filtered, confirmed and reachable. Built reads it unlocked.
+	settled atomic.Bool
 
 	confirmedOrder                            int32 // from 1; 0 if unconfirmed
 	sampledOn, confirmedOn, unlistedSince     unixTime
@@ -121,7 +125,7 @@ func (g *Guards) bind(n *Network, live bool) {
 	if s := &g.samples[kind]; s != g.current {
 		if g.current != nil {
 			for _, e := range g.current.guards {
-				e.relay, e.filtered = nil, false // or the old network is never freed
+				e.unbind() // or the old network is never freed
 			}
 		}
 		s.kind, g.current, g.dirty = kind, s, true
@@ -150,7 +154,8 @@ func (g *Guards) refresh(now unixTime) {
 			g.dirty = true
 		}
 		if end := e.expiry(p); now > end {
-			e.filtered, e.relay, expired = false, nil, true
+			e.unbind()
+			expired = true
 		} else {
 			g.nextSync = min(g.nextSync, end)
 		}
@@ -164,18 +169,29 @@ func (g *Guards) refresh(now unixTime) {
 // locate points e at its relay, and reports whether that is listed: a bridge
 // by the user, or a guard by the consensus.
 func (g *Guards) locate(e *guard, now unixTime) bool {
+	var r *Relay
 	if g.current.kind == BridgeSample {
-		e.relay = g.network.bridge(e.identity)
+		r = g.network.bridge(e.identity)
 	} else {
-		e.relay = g.network.listed(e.identity)
+		r = g.network.listed(e.identity)
 	}
-	if e.relay == nil || e.relay.usable {
+	listed := r != nil && r.listedGuard
+	filtered := listed && r.entryAllowed
+	if e.filtered && !filtered {
+		e.unbind()
+	}
+	e.relay, e.filtered = r, filtered
+	if !filtered || r.usable {
 		e.undescribedSince = 0
 	} else if e.undescribedSince == 0 {
 		e.undescribedSince = now
 	}
-	e.filtered = e.relay != nil && e.relay.listedGuard && e.relay.entryAllowed
-	return e.relay != nil && e.relay.listedGuard
+	return listed
+}
+
+func (e *guard) unbind() {
+	e.relay, e.filtered = nil, false
+	e.settled.Store(false)
 }
 
 // backdate returns a random moment in the span before now, so that the state
