@@ -109,7 +109,7 @@ func newCapping(f *filling, p *pool) (*capping, [2]float64) {
 		byFamily: func(r *selector.Relay) (int, bool) { return families[r.Index], true },
 		bySubnet: func(r *selector.Relay) (int, bool) { return int(n.Subnet(r)), true },
 	}
-	c := &capping{bandwidths: slices.Clone(p.amounts), total: p.total, position: p.total}
+	c := &capping{bandwidths: p.bandwidths, total: p.total, position: p.total}
 
 	// With the pool first, its groups get the same numbers alone as in this list.
 	guards, outside := slices.Clip(p.relays), make([]float64, len(p.relays))

@@ -40,11 +40,14 @@ type filling struct {
 // A pool is the relays of one role, and the bandwidth they must give to it.
 type pool struct {
 	role
-	relays []*selector.Relay
-	// amounts starts as the relays' bandwidths. A pourer lowers each to what
+	relays     []*selector.Relay
+	bandwidths []float64
+	share      float64 // the fraction of their sum that the ends take
+	total      float64 // and how much that is
+
+	// amounts starts as a copy of bandwidths. A pourer lowers each to what
 	// the relay gives, so that they add up to total.
 	amounts []float64
-	total   float64
 }
 
 // A pourer decides what each relay of a pool gives, and returns the water level.
@@ -60,19 +63,20 @@ func compute(n *selector.Network, footer *cp.Weights, name, reason string, pour 
 	f.weights.Levels = make(map[selector.Pool]float64, len(roles))
 
 	relays := n.Relays()
-	p := &pool{relays: make([]*selector.Relay, 0, len(relays)), amounts: make([]float64, 0, len(relays))}
+	p := &pool{relays: make([]*selector.Relay, 0, len(relays)), bandwidths: make([]float64, 0, len(relays))}
 	for _, role := range roles {
 		share, ok := f.share(role)
 		if !ok {
 			continue
 		}
-		p.role, p.relays, p.amounts = role, p.relays[:0], p.amounts[:0]
+		p.role, p.share, p.relays, p.bandwidths = role, share, p.relays[:0], p.bandwidths[:0]
 		for i := range relays {
 			if r := &relays[i]; r.Pool == role.pool {
-				p.relays, p.amounts = append(p.relays, r), append(p.amounts, classic.Bandwidth(r))
+				p.relays, p.bandwidths = append(p.relays, r), append(p.bandwidths, classic.Bandwidth(r))
 			}
 		}
-		if p.total = share * sum(p.amounts); p.total > 0 {
+		if p.total = share * sum(p.bandwidths); p.total > 0 {
+			p.amounts = append(p.amounts[:0], p.bandwidths...)
 			f.weights.Levels[role.pool] = pour(f, p)
 			f.apply(p)
 		}
@@ -115,6 +119,25 @@ func (f *filling) share(r role) (float64, bool) {
 // relay between guard and exit as Wgd : Wed, and keeps the totals under a
 // footer that adds up to 9999, or under GuardFraction.
 func (f *filling) apply(p *pool) {
+	if !f.model.Simple() {
+		f.applyFractions(p)
+		return
+	}
+	split := f.model.Split(p.pool)
+	for _, pos := range p.ends() {
+		factor := split[pos] / p.share
+		for i, r := range p.relays {
+			f.weights.Relays[r.Index][pos] = p.amounts[i] * factor
+		}
+	}
+	factor := split[selector.Middle] / (1 - p.share)
+	for i, r := range p.relays {
+		f.weights.Relays[r.Index][selector.Middle] = (p.bandwidths[i] - p.amounts[i]) * factor
+	}
+}
+
+// applyFractions is apply for when relays count for other than their bandwidth.
+func (f *filling) applyFractions(p *pool) {
 	var want, have selector.Weight
 	split := f.model.Split(p.pool)
 	for i, r := range p.relays {

@@ -40,6 +40,7 @@ type Model struct {
 	dir           [numPools]Split // the extra factor for V2Dir relays
 	plain         [3]bool         // positions for which the footer is unusable
 	guardFraction bool
+	simple        bool // neither GuardFraction nor V2Dir changes any weight
 }
 
 // Read interprets footer, which is usually the network's own.
@@ -58,6 +59,8 @@ func Read(n *selector.Network, footer *cp.Weights) *Model {
 			m.splits[pool][pos], m.dir[pool][pos] = factors[pool], dir[pool]
 		}
 	}
+	whole := Split{1, 1, 1}
+	m.simple = !m.guardFraction && m.dir == [numPools]Split{whole, whole, whole, whole}
 	return m
 }
 
@@ -81,6 +84,10 @@ func (m *Model) Split(pool selector.Pool) Split { return m.splits[pool] }
 // Plain reports whether the footer lacks a weight that a position needs, so
 // that the position is weighted by bandwidth alone.
 func (m *Model) Plain(pos selector.Position) bool { return m.plain[pos] }
+
+// Simple reports whether every weight is just [Bandwidth] times a fraction, as
+// it always has been on the public network.
+func (m *Model) Simple() bool { return m.simple }
 
 // Bandwidth is the bandwidth that tor credits a relay with, in the units of
 // the w line. Tor counts in bytes, in a 32-bit integer.
@@ -144,7 +151,12 @@ func (m *Model) Weights() selector.Weights {
 	}
 	for i := range relays {
 		r := &relays[i]
-		w.Relays[i] = m.Weigh(r, m.splits[r.Pool])
+		if !m.simple {
+			w.Relays[i] = m.Weigh(r, m.splits[r.Pool])
+			continue
+		}
+		bw, s, out := Bandwidth(r), &m.splits[r.Pool], &w.Relays[i]
+		out[0], out[1], out[2] = bw*s[0], bw*s[1], bw*s[2]
 	}
 	var plain []string
 	for pos, is := range m.plain {
