@@ -60,12 +60,12 @@ func (newClient) PickGuard(c GuardChoice) (*Relay, error) {
 }
 
 // When an exit leaves no guard or no middle, tor draws again without end. We do
-// the same for plainAttempts. Then we set aside each exit that fails, so that a
-// rare good one is found and an impossible request ends.
-const (
-	plainAttempts = 32
-	maxAttempts   = 128
-)
+// the same for a while: longer on a small network, where a path may hang on one
+// light guard and a failure costs little. Then we set aside each exit that
+// fails, so that a rare good one is found and an impossible request ends.
+func (t *Table) plainAttempts() int { return max(32, 8192/(len(t.net.nodes)+1)) }
+
+const maxSetAside = 96
 
 // Select draws a path in tor's order: exit, guard, middle. It does not ask
 // whether the consensus is still live, so it also serves for archives.
@@ -84,7 +84,7 @@ func (t *Table) Select(req Request) (Path, error) {
 		lastErr error
 		failed  []*Relay
 	)
-	for try := range maxAttempts {
+	for try := 0; len(failed) < maxSetAside; try++ {
 		exit := t.drawExit(exits, &req, failed)
 		if exit == nil {
 			break
@@ -96,7 +96,7 @@ func (t *Table) Select(req Request) (Path, error) {
 		if _, retry := errors.AsType[*NoRelayError](err); !retry {
 			return Path{}, err
 		}
-		if lastErr = err; try >= plainAttempts {
+		if lastErr = err; try >= t.plainAttempts() {
 			failed = append(failed, exit)
 		}
 	}
