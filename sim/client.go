@@ -118,7 +118,13 @@ func (c *client) circuitFor(table *selector.Table, req *request) (*selector.Path
 			continue
 		}
 		c.noteGuard(&path.Guard.Identity)
-		c.circuits = append(slices.Delete(c.circuits, 0, live), circuit{path, req.elapsed + maxDirtiness})
+		if live == 1 && len(c.circuits) == 1 {
+			// The usual case, in which there is nothing to move or clear.
+			c.circuits = c.circuits[:0]
+		} else {
+			c.circuits = slices.Delete(c.circuits, 0, live)
+		}
+		c.circuits = append(c.circuits, circuit{path, req.elapsed + maxDirtiness})
 		return &c.circuits[len(c.circuits)-1].path, nil
 	}
 	return nil, errNoUsableGuard

@@ -1,0 +1,181 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/geo"
+	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/sim"
+)
+
+// adversaryFlags are the --adv-* flags of simulate.
+type adversaryFlags struct {
+	sim.Adversary   // the fields that flags set directly
+	guards, exits   []string
+	relays, family  []string
+	subnets         []string
+	ases, countries []string
+	from            string
+}
+
+func (f *adversaryFlags) register(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.StringArrayVar(&f.guards, "adv-guard", nil, "add a guard, or N guards, of this consensus bandwidth each: `BW[xN]`")
+	flags.StringArrayVar(&f.exits, "adv-exit", nil, "add an exit, or N exits, of this consensus bandwidth each: `BW[xN]`")
+	flags.BoolVar(&f.Split, "adv-split", false, "split the added bandwidth into relays at each scheme's water level")
+	flags.StringSliceVar(&f.relays, "adv-relays", nil, "take over the relays with these `fingerprints`, or those listed in @FILE")
+	flags.StringSliceVar(&f.family, "adv-family", nil, "take over the families of the relays with these `fingerprints`")
+	flags.IntVar(&f.Top, "adv-top", 0, "take over the `N` relays with the most bandwidth")
+	flags.IntVar(&f.TopGuards, "adv-top-guards", 0, "take over the `N` guards with the most bandwidth")
+	flags.IntVar(&f.TopExits, "adv-top-exits", 0, "take over the `N` exits with the most bandwidth")
+	flags.StringSliceVar(&f.subnets, "adv-subnet", nil, "take over the relays in these `ranges`, such as 192.0.0.0/16")
+	flags.StringSliceVar(&f.ases, "adv-as", nil, "take over the relays in the ASes with these `numbers` (needs --asn-db)")
+	flags.StringSliceVar(&f.countries, "adv-country", nil, "take over the relays in the countries with these `codes`")
+	flags.StringVar(&f.from, "adv-from", "", "the adversary arrives at this `time`: 30d after the start, 2026-01-15 or 2026-01-15T06:00:00Z")
+}
+
+// parseEach parses all values of a flag, and adds what is wrong with them to errs.
+func parseEach[T any](errs *[]error, flag string, values []string, parse func(string) (T, error)) []T {
+	var parsed []T
+	for _, text := range values {
+		v, err := parse(strings.TrimSpace(text))
+		if err != nil {
+			*errs = append(*errs, fmt.Errorf("--%s: %w", flag, err))
+			break
+		}
+		parsed = append(parsed, v)
+	}
+	return parsed
+}
+
+func (f *adversaryFlags) build(databases *schemeFlags) (sim.Adversary, error) {
+	a := f.Adversary
+	named, err := expandListFiles(f.relays)
+	if err != nil {
+		return a, fmt.Errorf("--adv-relays: %w", err)
+	}
+	var errs []error
+	a.Guards = parseEach(&errs, "adv-guard", f.guards, parseAddedRelays)
+	a.Exits = parseEach(&errs, "adv-exit", f.exits, parseAddedRelays)
+	a.Fingerprints = parseEach(&errs, "adv-relays", named, consensusparse.ParseFingerprint)
+	a.Families = parseEach(&errs, "adv-family", f.family, consensusparse.ParseFingerprint)
+	a.Subnets = parseEach(&errs, "adv-subnet", f.subnets, parseAdversarySubnet)
+	ases := parseEach(&errs, "adv-as", f.ases, parseASNumber)
+	countries := parseEach(&errs, "adv-country", f.countries, parseCountryCode)
+	if f.from != "" {
+		a.From, a.After, err = parseArrival(f.from)
+		errs = append(errs, err)
+	}
+	if len(ases) > 0 && databases.asnDB == "" {
+		errs = append(errs, errors.New("--adv-as needs --asn-db, a database of autonomous systems in MaxMind's format"))
+	}
+	if err := errors.Join(errs...); err != nil {
+		return a, usageError{err}
+	}
+	if a.Match, err = orLocatedIn(nil, ases, databases.ases); err != nil {
+		return a, fmt.Errorf("--adv-as: %w", err)
+	}
+	if a.Match, err = orLocatedIn(a.Match, countries, databases.countries); err != nil {
+		return a, fmt.Errorf("--adv-country: %w", err)
+	}
+	return a, nil
+}
+
+// orLocatedIn widens match, which may be nil, to the relays that a database puts in one of places.
+func orLocatedIn(match func(*selector.Relay) bool, places []string, open func() (*geo.DB, error)) (func(*selector.Relay) bool, error) {
+	if len(places) == 0 {
+		return match, nil
+	}
+	db, err := open()
+	if err != nil {
+		return nil, err
+	}
+	return func(r *selector.Relay) bool {
+		return match != nil && match(r) || slices.Contains(places, db.Lookup(r.Addr.Addr()))
+	}, nil
+}
+
+// expandListFiles replaces each "@FILE" with the words of the file, less comments.
+func expandListFiles(values []string) ([]string, error) {
+	var all []string
+	for _, v := range values {
+		path, isFile := strings.CutPrefix(v, "@")
+		if !isFile {
+			all = append(all, v)
+			continue
+		}
+		text, err := os.ReadFile(path)
+		if err != nil {
+			return nil, err
+		}
+		before := len(all)
+		for line := range strings.Lines(string(text)) {
+			line, _, _ = strings.Cut(line, "#")
+			all = append(all, strings.Fields(line)...)
+		}
+		if len(all) == before {
+			return nil, fmt.Errorf("%s lists no fingerprint", path)
+		}
+	}
+	return all, nil
+}
+
+func parseAddedRelays(text string) (sim.Relays, error) {
+	each, times, several := strings.Cut(text, "x")
+	if !several {
+		times = "1"
+	}
+	bandwidth, err1 := strconv.ParseUint(each, 10, 32)
+	count, err2 := strconv.Atoi(times)
+	if err1 != nil || err2 != nil || bandwidth < 1 || count < 1 {
+		return sim.Relays{}, fmt.Errorf("%q is not BW or BWxN, such as 480310 or 8536x35", text)
+	}
+	return sim.Relays{Count: count, Bandwidth: uint32(bandwidth)}, nil
+}
+
+func parseAdversarySubnet(text string) (netip.Prefix, error) {
+	prefix, err := netip.ParsePrefix(text)
+	if err != nil {
+		return prefix, fmt.Errorf("%q is not an address range, such as 192.0.0.0/16", text)
+	}
+	return prefix, nil
+}
+
+func parseASNumber(text string) (string, error) {
+	n, err := strconv.ParseUint(strings.TrimPrefix(strings.ToUpper(text), "AS"), 10, 32)
+	if err != nil {
+		return "", fmt.Errorf("%q is not an AS number, such as AS64500", text)
+	}
+	return fmt.Sprint("AS", n), nil
+}
+
+func parseCountryCode(text string) (string, error) {
+	code := strings.ToLower(text)
+	if len(code) != 2 || strings.ContainsFunc(code, func(c rune) bool { return c < 'a' || c > 'z' }) {
+		return "", fmt.Errorf("%q is not a two-letter country code", text)
+	}
+	return code, nil
+}
+
+func parseArrival(text string) (time.Time, time.Duration, error) {
+	for _, layout := range []string{time.DateOnly, time.DateTime, time.RFC3339} {
+		if t, err := time.Parse(layout, text); err == nil {
+			return t, 0, nil
+		}
+	}
+	var after daysValue
+	if days, ok := strings.CutSuffix(text, "d"); ok && (days == "0" || after.Set(days) == nil) {
+		return time.Time{}, time.Duration(after), nil
+	}
+	return time.Time{}, 0, fmt.Errorf("--adv-from: %q is not a time, such as 30d, 2026-01-15 or 2026-01-15T06:00:00Z", text)
+}
