@@ -19,6 +19,7 @@ const (
 	EventConfChanged  EventType = "CONF_CHANGED"
 	EventStatusClient EventType = "STATUS_CLIENT"
 	EventNewDesc      EventType = "NEWDESC"
+	EventAddrMap      EventType = "ADDRMAP"
 	EventNewConsensus EventType = "NEWCONSENSUS"
 )
 

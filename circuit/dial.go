@@ -1,0 +1,190 @@
+package circuit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/selector"
+)
+
+// dialPrefix begins the SOCKS password by which a dial finds its stream.
+const dialPrefix = "waterfill-dial-"
+
+// A dial is a call of DialContext in progress.
+type dial struct {
+	identity  int
+	fail      context.CancelCauseFunc
+	confirmed chan selector.Path // receives once, when the stream is known to be where it should
+	stream    *stream
+}
+
+func (d *Dialer) failDials(reason error) {
+	for _, dial := range d.dials {
+		dial.fail(reason)
+	}
+}
+
+// A Conn is a connection through tor. DialContext returns a *Conn.
+type Conn struct {
+	net.Conn
+	path selector.Path
+}
+
+// Path returns the relays that carry the connection. They are nil for an onion
+// service, whose path is tor's choice.
+func (c *Conn) Path() selector.Path { return c.path }
+
+// Dial is [Dialer.DialContext] without a context.
+func (d *Dialer) Dial(network, address string) (net.Conn, error) {
+	return d.DialContext(context.Background(), network, address)
+}
+
+// DialContext connects to a TCP address through tor. A host name is resolved by
+// the exit. It returns a [*Conn], and only once tor has confirmed that the
+// stream is on the chosen path.
+//
+// While tor is bootstrapping or out of reach, it waits: until ctx ends, or for
+// tor's SocksTimeout. Its errors are [net.Error] values that wrap the reason:
+// see [ErrClosed] and those beside it.
+func (d *Dialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := d.connect(ctx, network, address)
+	if err != nil {
+		return nil, &dialError{address, err}
+	}
+	return conn, nil
+}
+
+func (d *Dialer) connect(ctx context.Context, network, address string) (*Conn, error) {
+	if network != "tcp" && network != "tcp4" && network != "tcp6" {
+		return nil, net.UnknownNetworkError(network)
+	}
+	host, port, err := splitAddress(address)
+	if err != nil {
+		return nil, err
+	}
+	m := d.m
+	m.mu.Lock()
+	// A little over tor's own limit, which gives the better reason.
+	limit := m.config.socksTimeout + 5*time.Second
+	m.mu.Unlock()
+	ctx, stop := context.WithTimeoutCause(ctx, limit, ErrTimeout)
+	defer stop()
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+
+	call := &dial{fail: fail, confirmed: make(chan selector.Path, 1)}
+	socksAddr, password, err := d.register(ctx, call)
+	if err != nil {
+		return nil, err
+	}
+	defer func() {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		delete(d.dials, password)
+	}()
+	sent := password
+	if isOnion(host) {
+		// Tor isolates these itself, so each new password would cost a rendezvous.
+		sent = fmt.Sprint("identity-", call.identity)
+		call.confirmed <- selector.Path{}
+	}
+
+	socksNetwork, socksAddress := control.SplitAddr(socksAddr)
+	conn, err := new(net.Dialer).DialContext(ctx, socksNetwork, socksAddress)
+	if err != nil {
+		return nil, d.explain(ctx, call, fmt.Errorf("%w: %w", ErrNotReady, err))
+	}
+	keep := context.AfterFunc(ctx, func() { conn.Close() })
+	if err = socksConnect(conn, d.user, sent, host, port); err == nil {
+		select {
+		case path := <-call.confirmed:
+			if keep() {
+				return &Conn{conn, path}, nil
+			}
+		case <-ctx.Done():
+		}
+	}
+	conn.Close()
+	return nil, d.explain(ctx, call, err)
+}
+
+// register waits until tor is known to hold new streams for us, and returns
+// where and with what password to connect.
+func (d *Dialer) register(ctx context.Context, call *dial) (socksAddr, password string, err error) {
+	m := d.m
+	if m.SocksAddr() == "" {
+		m.catchUp(ctx)
+	}
+	waitErr := m.await(ctx, func() bool {
+		switch {
+		case d.closed != nil:
+			err = d.closed
+		case m.conn == nil || m.unsteered || errors.Is(m.paused, errReconfiguring):
+			return false
+		case m.config.offline:
+			err = errOffline
+		case m.socksAddr == "":
+			err = fmt.Errorf("%w: it has no SocksPort", ErrNotReady)
+		default:
+			d.dialCount++
+			socksAddr, password, call.identity = m.socksAddr, dialPrefix+strconv.Itoa(d.dialCount), d.identity
+			d.dials[password] = call
+		}
+		return true
+	})
+	if waitErr != nil {
+		err = waitErr
+	}
+	return socksAddr, password, err
+}
+
+// catchUp waits for the events of whatever the caller has just told tor over
+// another connection, such as to enable its network.
+func (m *Manager) catchUp(ctx context.Context) {
+	m.mu.Lock()
+	conn := m.conn
+	m.mu.Unlock()
+	// Tor may answer a command before it sends the events that it has queued.
+	for i := 0; conn != nil && i < 2; i++ {
+		_, _ = conn.GetInfo(ctx, "version") // only the wait matters
+	}
+}
+
+// explain returns the best reason for a failed dial. The Manager gives its own
+// before it has tor close a stream, so that is never too late.
+func (d *Dialer) explain(ctx context.Context, call *dial, err error) error {
+	if ctx.Err() != nil {
+		err = context.Cause(ctx)
+	}
+	if !errors.Is(err, ErrTimeout) && !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, context.Canceled) {
+		return err
+	}
+	d.m.mu.Lock()
+	defer d.m.mu.Unlock()
+	if call.stream != nil && d.m.paused == nil {
+		return withReason(err, call.stream.lastErr)
+	}
+	return withReason(err, d.m.paused)
+}
+
+// splitAddress refuses what could not be a destination before tor sees it.
+func splitAddress(address string) (host string, port uint16, err error) {
+	host, service, err := net.SplitHostPort(address)
+	if err != nil {
+		return "", 0, fmt.Errorf("%w: want host:port", ErrForbidden)
+	}
+	n, err := strconv.ParseUint(service, 10, 16)
+	if err != nil {
+		return "", 0, fmt.Errorf("%w: the port is not a number up to 65535", ErrForbidden)
+	}
+	if host == "" || len(host) > 255 || strings.ContainsFunc(host, func(r rune) bool { return r <= ' ' || r > '~' || r == '%' }) {
+		return "", 0, fmt.Errorf("%w: not a host name in ASCII", ErrForbidden)
+	}
+	return host, uint16(n), nil
+}

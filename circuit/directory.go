@@ -1,0 +1,184 @@
+package circuit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/selector"
+)
+
+// A directory is our copy of the documents that tor holds. Tor has verified them.
+type directory struct {
+	*consensusparse.Directory // nil until tor has a consensus
+	version                   string
+	unreadable                error // why the consensus of that version was not taken
+	arrived                   time.Time
+	bridges                   []selector.Bridge
+	// fresh is set while the directory differs from the network in force.
+	fresh bool
+}
+
+// update fetches what tor has that we lack. If tor has no consensus, we keep ours.
+func (d *directory) update(ctx context.Context, conn *control.Conn, c *config) error {
+	key := "dir/status-vote/current/consensus"
+	if c.microdescs {
+		key += "-microdesc"
+	}
+	times, err := conn.Do(ctx, "GETINFO consensus/valid-after consensus/fresh-until consensus/valid-until")
+	if version := fmt.Sprint(key, times.Lines); err == nil && version != d.version {
+		err = d.fetchConsensus(ctx, conn, key, version)
+	}
+	if _, refused := errors.AsType[*control.Error](err); err != nil && !refused {
+		return err
+	}
+	if d.Directory == nil {
+		return nil
+	}
+	if err := d.fetchDescriptors(ctx, conn); err != nil {
+		return err
+	}
+	bridges, err := fetchBridges(ctx, conn, c.bridgeLines)
+	if err == nil && !sameBridges(bridges, d.bridges) {
+		d.bridges, d.fresh = bridges, true
+	}
+	return err
+}
+
+func (d *directory) fetchConsensus(ctx context.Context, conn *control.Conn, key, version string) error {
+	text, err := conn.GetDocument(ctx, key)
+	if err != nil {
+		return err
+	}
+	consensus, err := consensusparse.ParseConsensus(text)
+	if err != nil {
+		// The previous one serves while it lives, and the next may be readable.
+		d.version, d.unreadable = version, fmt.Errorf("%w: reading its consensus: %w", ErrNotReady, err)
+		return nil
+	}
+	d.Directory = consensusparse.NewDirectory(consensus, d.held())
+	d.version, d.unreadable, d.arrived, d.fresh = version, nil, time.Now(), true
+	return nil
+}
+
+func (d *directory) held() []*consensusparse.Descriptor {
+	if d.Directory == nil {
+		return nil
+	}
+	return slices.DeleteFunc(slices.Clone(d.Descriptors), func(desc *consensusparse.Descriptor) bool { return desc == nil })
+}
+
+func (d *directory) described(i int) bool { return d.Descriptors != nil && d.Descriptors[i] != nil }
+
+func (d *directory) complete() bool { return len(d.held()) == len(d.Consensus.Relays) }
+
+// fetchDescriptors asks for the missing descriptors one by one: "md/all" runs
+// to tens of megabytes, and would hold up every stream meanwhile.
+func (d *directory) fetchDescriptors(ctx context.Context, conn *control.Conn) error {
+	prefix, parse := "md/id/", consensusparse.ParseMicrodescriptors
+	if d.Consensus.Flavor == consensusparse.NS {
+		prefix, parse = "desc/id/", consensusparse.ParseServerDescriptors
+	}
+	var keys []string
+	for i := range d.Consensus.Relays {
+		if !d.described(i) {
+			keys = append(keys, prefix+d.Consensus.Relays[i].Identity.String())
+		}
+	}
+	values, err := getEach(ctx, conn, keys)
+	if err != nil {
+		return err
+	}
+	held := d.held()
+	before := len(held)
+	for _, text := range values {
+		found, _, _ := parse(text) // a bad one stays missing
+		held = append(held, found...)
+	}
+	if len(held) > before {
+		d.Directory = consensusparse.NewDirectory(d.Consensus, held)
+		d.fresh = d.fresh || len(d.held()) > before
+	}
+	return nil
+}
+
+// getEach returns the values of GETINFO keys, with nil for those that tor refuses.
+func getEach(ctx context.Context, conn *control.Conn, keys []string) ([][]byte, error) {
+	const batch = 128 // commands about streams can slip in between batches
+	values := make([][]byte, len(keys))
+	for i, key := range keys {
+		err := conn.Send("GETINFO "+key, func(r control.Reply, _ error) { values[i], _ = r.Info(key) })
+		if err == nil && (i%batch == batch-1 || i == len(keys)-1) {
+			_, err = conn.GetInfo(ctx, "version") // answered after all that went before
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return values, nil
+}
+
+// enough reports whether descriptors cover so much of the network that paths
+// drawn from them say little about which ones we hold. It mirrors tor's test,
+// whose own answer will not do alone: tor counts only its EntryNodes as guards,
+// so it says no for ever once our pinned guards have left the network.
+func (d *directory) enough(c *config) bool {
+	needed := c.pathsNeeded
+	if needed < 0 {
+		needed = float64(d.Consensus.Params.Get("min_paths_for_circs_pct", 60, 25, 95)) / 100
+	}
+	share := 1.0
+	for _, flags := range []consensusparse.Flags{consensusparse.Guard, 0, consensusparse.Exit} {
+		var have, all float64
+		for i := range d.Consensus.Relays {
+			if r := &d.Consensus.Relays[i]; r.Flags.Has(flags) {
+				weight := max(float64(r.Bandwidth), 1)
+				if all += weight; d.described(i) {
+					have += weight
+				}
+			}
+		}
+		if all > 0 {
+			share *= have / all
+		}
+	}
+	return share >= needed
+}
+
+// countries asks tor where the relays are, so that a country code means to us
+// just what it does to tor.
+func (d *directory) countries(ctx context.Context, conn *control.Conn, option string) (func(netip.Addr) string, error) {
+	available, err := conn.GetInfo(ctx, "ip-to-country/ipv4-available")
+	if err != nil {
+		return nil, err
+	}
+	if available != "1" {
+		return nil, &OptionError{option, errors.New("it names a country, and tor has no GeoIPFile (on Debian, install tor-geoipdb)")}
+	}
+	var addrs []netip.Addr
+	for i := range d.Consensus.Relays {
+		addrs = append(addrs, d.Consensus.Relays[i].Addr.Addr())
+	}
+	for _, b := range d.bridges {
+		addrs = append(addrs, b.Addr.Addr())
+	}
+	keys := make([]string, len(addrs))
+	for i, addr := range addrs {
+		keys[i] = "ip-to-country/" + addr.String()
+	}
+	values, err := getEach(ctx, conn, keys)
+	if err != nil {
+		return nil, err
+	}
+	codes := make(map[netip.Addr]string, len(addrs))
+	for i, addr := range addrs {
+		codes[addr] = strings.Trim(string(values[i]), "?")
+	}
+	return func(addr netip.Addr) string { return codes[addr] }, nil
+}

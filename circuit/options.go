@@ -1,0 +1,94 @@
+package circuit
+
+import (
+	"errors"
+	"io"
+	"log/slog"
+
+	"github.com/waterfill/waterfill/selector"
+)
+
+// An Option configures a [Manager] or a [Dialer]. A function that is given an
+// option that it cannot use fails.
+type Option func(*options)
+
+type options struct {
+	stateDir string
+	guards   selector.GuardPicker
+	onPath   func(Stream)
+
+	forManager      bool // one of the following is set
+	password        string
+	logger          *slog.Logger
+	logDestinations bool
+
+	forStart bool // one of the following is set
+	binary   string
+	torrc    string
+	torArgs  []string
+	torLog   io.Writer
+}
+
+func collect(opts []Option) options {
+	var o options
+	for _, opt := range opts {
+		opt(&o)
+	}
+	return o
+}
+
+// StateDir keeps the guards in a directory, so that they outlast the process.
+// [Start] also keeps tor's own data there. One process may use it at a time.
+func StateDir(dir string) Option { return func(o *options) { o.stateDir = dir } }
+
+// Guards supplies the guards, in place of those of [StateDir]; the caller
+// closes them. Anything but [selector.OpenGuards] forgets its guards, and is
+// for tests and experiments.
+func Guards(g selector.GuardPicker) Option { return func(o *options) { o.guards = g } }
+
+// OnPath calls f for each stream that has connected on a chosen path, before
+// its dial returns. Given to a Manager, it sees the streams of every dialer and
+// application. Streams wait while f runs, so f must not block, dial or close.
+func OnPath(f func(Stream)) Option { return func(o *options) { o.onPath = f } }
+
+// A Stream is a connection and the path that carries it.
+type Stream struct {
+	ID, Circuit uint64 // tor's numbers, as other controllers see them
+	Host        string // as the application gave it
+	Port        uint16
+	Path        selector.Path
+}
+
+// Password is for a control port that has HashedControlPassword. Without it,
+// tor's cookie is used.
+func Password(password string) Option {
+	return func(o *options) { o.password, o.forManager = password, true }
+}
+
+// Logger receives what a Manager has to say; by default nothing is logged.
+// Records never hold a credential. They name relays only at the debug level,
+// and destinations only with [LogDestinations].
+func Logger(l *slog.Logger) Option { return func(o *options) { o.logger, o.forManager = l, true } }
+
+// LogDestinations adds each stream's destination to the records about it.
+func LogDestinations() Option {
+	return func(o *options) { o.logDestinations, o.forManager = true, true }
+}
+
+// TorBinary names the program that [Start] runs, in place of tor from PATH.
+func TorBinary(path string) Option { return func(o *options) { o.binary, o.forStart = path, true } }
+
+// Torrc names the configuration file of the tor that [Start] runs. By default
+// it has none, not even the system's.
+func Torrc(path string) Option { return func(o *options) { o.torrc, o.forStart = path, true } }
+
+// TorOption sets an option on the command line of the tor that [Start] runs,
+// where it outranks the [Torrc].
+func TorOption(name, value string) Option {
+	return func(o *options) { o.torArgs, o.forStart = append(o.torArgs, name, value), true }
+}
+
+// TorLog receives the log of the tor that [Start] runs.
+func TorLog(w io.Writer) Option { return func(o *options) { o.torLog, o.forStart = w, true } }
+
+var errNoGuards = errors.New("circuit: give the StateDir option, so that guards are kept between runs (or Guards, to keep them yourself)")

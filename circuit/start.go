@@ -1,0 +1,130 @@
+package circuit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/torproc"
+	"github.com/waterfill/waterfill/selector"
+)
+
+// Start runs a tor, steers it from its first stream on, and waits until it is
+// ready, unless it is configured with DisableNetwork. One of [StateDir] and
+// [Guards] is required. The context bounds only the call.
+//
+// Unless [Torrc] or [TorOption] says otherwise, tor joins the public network
+// and listens on a free port: see [Manager.SocksAddr]. It ends with the Manager
+// or with this process, and if it ends first, the Manager stops.
+func Start(ctx context.Context, sel selector.Selector, opts ...Option) (*Manager, error) {
+	m, err := newManager(sel, collect(opts))
+	if err != nil {
+		return nil, err
+	}
+	tor, err := m.runTor(ctx)
+	if err != nil {
+		m.stop(err)
+		return nil, errors.Join(err, m.release())
+	}
+	if err := m.start(ctx, tor.ControlAddr()); err != nil {
+		return nil, err
+	}
+	if err := m.await(ctx, func() bool { return m.paused == nil || m.config.offline }); err != nil {
+		m.Close()
+		return nil, fmt.Errorf("waiting for tor to bootstrap: %w", err)
+	}
+	return m, nil
+}
+
+func (m *Manager) runTor(ctx context.Context) (*torproc.Process, error) {
+	o := &m.opts
+	cfg := torproc.Config{Binary: o.binary, TorrcFile: o.torrc, Log: o.torLog, DataDir: filepath.Join(o.stateDir, "tor")}
+	removeData := func() {}
+	if o.stateDir == "" {
+		dir, err := os.MkdirTemp("", "waterfill-tor-")
+		if err != nil {
+			return nil, err
+		}
+		cfg.DataDir, removeData = dir, func() { os.RemoveAll(dir) }
+	}
+	// On the command line these hold from the start, and through a reload.
+	cfg.Args = append(slices.Clone(o.torArgs), optLeaveStreams, "1", optNoPrediction, "1")
+	if !o.namesSocksPort() {
+		cfg.Args = append(cfg.Args, "+SocksPort", "auto")
+	}
+	tor, err := torproc.Start(ctx, cfg)
+	if err != nil {
+		removeData()
+		return nil, err
+	}
+	m.lease.ownTor = true
+	m.cleanup = func() {
+		tor.Stop()
+		removeData()
+	}
+	go func() {
+		<-tor.Done()
+		m.stop(tor.Err())
+	}()
+	return tor, nil
+}
+
+var socksPortLine = regexp.MustCompile(`(?im)^\s*[-+/]*(__)?SocksPort\b`)
+
+// namesSocksPort reports whether the user chose a SocksPort. If not, tor would
+// take 9050, which the system's tor is likely to hold.
+func (o *options) namesSocksPort() bool {
+	torrc, _ := os.ReadFile(o.torrc) // tor reports a file that cannot be read
+	return socksPortLine.Match(torrc) || socksPortLine.MatchString(strings.Join(o.torArgs, "\n"))
+}
+
+// AttachVia is [Attach] for a tor on this machine that has no control port,
+// only a private connection to its owner, as bine's embedded tor does. It calls
+// send once, with a command that opens a port on loopback behind tor's cookie;
+// send must pass it to tor and return tor's refusal, if any. Close shuts the
+// port again.
+func AttachVia(ctx context.Context, send func(command string) error, sel selector.Selector, opts ...Option) (*Manager, error) {
+	m, err := newJoiner(sel, opts)
+	if err != nil {
+		return nil, err
+	}
+	addr, err := m.openControlPort(send)
+	if err != nil {
+		err = fmt.Errorf("opening a control port: %w", err)
+		m.stop(err)
+		return nil, errors.Join(err, m.release())
+	}
+	if err := m.start(ctx, addr); err != nil {
+		return nil, err
+	}
+	return m, nil
+}
+
+func (m *Manager) openControlPort(send func(string) error) (string, error) {
+	dir, err := os.MkdirTemp("", "waterfill-port-")
+	if err != nil {
+		return "", err
+	}
+	m.cleanup = func() { os.RemoveAll(dir) }
+	file := filepath.Join(dir, "port")
+	if err := send("SETCONF CookieAuthentication=1 ControlPort=127.0.0.1:auto ControlPortWriteToFile=" + control.Quote(file)); err != nil {
+		return "", err
+	}
+	m.lease.ownPort = true
+	text, err := os.ReadFile(file)
+	if err != nil {
+		return "", err
+	}
+	for line := range strings.Lines(string(text)) {
+		if addr, ok := strings.CutPrefix(line, "PORT="); ok {
+			return strings.TrimSpace(addr), nil
+		}
+	}
+	return "", errors.New("tor named no port")
+}
