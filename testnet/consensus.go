@@ -1,0 +1,253 @@
+package testnet
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/waterfill/waterfill/consensusparse"
+)
+
+// An Edit rewrites the text of a consensus, of either flavour. It need not
+// keep the signatures, which are made anew, and must not change the times.
+type Edit func(consensus []byte) ([]byte, error)
+
+// texts holds a consensus in both flavours.
+type texts [2][]byte
+
+// A round is the outcome of one vote. It does not change once released.
+type round struct {
+	validAfter time.Time
+	voted      texts // by the authorities
+	text       texts // as published
+	edition    int
+	editErr    error
+}
+
+var cacheFiles = [2]string{consensusparse.NS: "cached-consensus", consensusparse.Microdesc: "cached-microdesc-consensus"}
+
+// Consensus returns the text of the consensus now being published.
+func (n *Network) Consensus(flavor consensusparse.Flavor) []byte {
+	return slices.Clone(n.mirror.latest().text[flavor])
+}
+
+// SetParams has the authorities vote for these consensus parameters in place of
+// the earlier ones. It returns when every running relay serves the result, in
+// about two voting intervals. A new client then sees it at once; for one that
+// is running, see [Client.Sync].
+func (n *Network) SetParams(ctx context.Context, params map[string]int32) error {
+	if err := checkParams(params); err != nil {
+		return err
+	}
+	n.changing.Lock()
+	defer n.changing.Unlock()
+	if n.life.Err() != nil {
+		return ErrClosed
+	}
+	for _, a := range n.authorities {
+		if err := errors.Join(a.configure(n.authorityTorrc(a, params)), a.reload()); err != nil {
+			return err
+		}
+	}
+	r, err := n.awaitRound(ctx, func(r *round) bool {
+		items := slices.DeleteFunc(strings.Fields(field(r.voted[consensusparse.NS], "params")), func(item string) bool {
+			return strings.HasPrefix(item, authoritiesParam+"=")
+		})
+		slices.Sort(items)
+		return strings.Join(items, " ") == paramsLine(params)
+	})
+	if err != nil {
+		return err
+	}
+	return n.awaitCaches(ctx, r)
+}
+
+// Publish applies edit to every consensus from now on, in place of any earlier
+// Edit, and signs the result with the authorities' keys. This is how a network
+// publishes what stock authorities cannot, such as wfbw lines. A nil edit
+// ends the editing. Publish waits as [Network.SetParams] does.
+func (n *Network) Publish(ctx context.Context, edit Edit) error {
+	n.changing.Lock()
+	defer n.changing.Unlock()
+	m := n.mirror
+	if _, err := n.rewrite(m.latest().voted, edit); err != nil {
+		return err
+	}
+	m.mu.Lock()
+	m.edit = edit
+	m.edition++
+	edition := m.edition
+	m.mu.Unlock()
+	r, err := n.awaitRound(ctx, func(r *round) bool { return r.edition == edition })
+	if err != nil {
+		return err
+	}
+	return n.awaitCaches(ctx, r)
+}
+
+// awaitRound waits for a round that shows a change, and records it as the one
+// that clients must catch up with.
+func (n *Network) awaitRound(ctx context.Context, shows func(*round) bool) (*round, error) {
+	m := n.mirror
+	var found *round
+	err := n.await(ctx, func() error {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		switch {
+		case m.current != nil && shows(m.current):
+			found, m.changed = m.current, m.current
+		case m.refused != nil && m.refused.editErr != nil && m.refused.edition == m.edition:
+			found = m.refused
+		case m.withheld != nil:
+			return m.withheld
+		default:
+			return errors.New("the authorities have not voted again yet")
+		}
+		return nil
+	}, processes(n.relays)...)
+	if err != nil {
+		return nil, err
+	}
+	return found, found.editErr
+}
+
+// awaitCaches waits until every running relay and bridge can serve r.
+func (n *Network) awaitCaches(ctx context.Context, r *round) error {
+	behind := processes(n.caches())
+	return n.await(ctx, func() error {
+		for ; len(behind) > 0; behind = behind[1:] {
+			if err := behind[0].lacks(r); err != nil && behind[0].current() != nil {
+				return err
+			}
+		}
+		return nil
+	}, slices.Clone(behind)...)
+}
+
+func processes(servers []*server) []*process {
+	list := make([]*process, len(servers))
+	for i, s := range servers {
+		list[i] = s.process
+	}
+	return list
+}
+
+// lacks returns nil if tor has cached round r or a later one, and the
+// microdescriptors that go with it. Otherwise it says what is missing.
+func (p *process) lacks(r *round) error {
+	consensus := p.cached(cacheFiles[consensusparse.Microdesc])
+	if consensus == nil { // as with UseMicrodescriptors 0
+		consensus = p.cached(cacheFiles[consensusparse.NS])
+	}
+	if validAfter(consensus).Before(r.validAfter) {
+		return fmt.Errorf("%s has not accepted the consensus of %s", p.name, r.validAfter.Format(time.TimeOnly))
+	}
+	held := map[string]bool{}
+	for entry := range bytes.SplitSeq(slices.Concat(p.cached("cached-microdescs"), p.cached("cached-microdescs.new")), []byte("@last-listed ")) {
+		_, microdescriptor, _ := bytes.Cut(entry, []byte("\n"))
+		digest := sha256.Sum256(microdescriptor)
+		held[base64.RawStdEncoding.EncodeToString(digest[:])] = true
+	}
+	for line := range strings.Lines(string(consensus)) {
+		if digest, ok := strings.CutPrefix(line, "m "); ok && !held[strings.TrimSpace(digest)] {
+			return fmt.Errorf("%s lacks microdescriptors", p.name)
+		}
+	}
+	return nil
+}
+
+// readRound returns the round that an authority last published, or nil if it
+// has none or is between writing the two flavours.
+func readRound(authority *process) *round {
+	r := &round{}
+	for flavor, file := range cacheFiles {
+		r.voted[flavor] = authority.cached(file)
+	}
+	r.validAfter = validAfter(r.voted[consensusparse.NS])
+	if r.validAfter.IsZero() || !r.validAfter.Equal(validAfter(r.voted[consensusparse.Microdesc])) {
+		return nil
+	}
+	return r
+}
+
+// checkRound returns an error unless r shows the network as configured.
+func (n *Network) checkRound(r *round) error {
+	for _, text := range r.voted {
+		count := func(s string) int { return bytes.Count(text, []byte(s)) }
+		if votes := count("\nvote-digest "); votes < authorityCount {
+			return fmt.Errorf("only %d of %d authorities voted in time", votes, authorityCount)
+		}
+		if listed, all := count("\nr "), len(n.relays)+authorityCount; listed < all {
+			return fmt.Errorf("the consensus lists only %d of %d relays", listed, all)
+		}
+		if count(" Unmeasured=1") > authorityCount {
+			return errors.New("some relays are not yet known to every authority")
+		}
+	}
+	return nil
+}
+
+// rewrite returns the consensus to publish. One that nothing changes keeps
+// the authorities' own signatures.
+func (n *Network) rewrite(voted texts, edit Edit) (texts, error) {
+	var out texts
+	for flavor, original := range voted {
+		text, err := n.withholdFlags(original), error(nil)
+		if edit != nil {
+			if text, err = edit(text); err != nil {
+				return out, fmt.Errorf("editing the consensus: %w", err)
+			}
+		}
+		if !validAfter(text).Equal(validAfter(original)) {
+			return out, errors.New("editing the consensus: the valid-after line has changed or gone")
+		}
+		if !bytes.Equal(text, original) {
+			if text, err = resign(text, consensusparse.Flavor(flavor), n.signers); err != nil {
+				return out, fmt.Errorf("signing the consensus: %w", err)
+			}
+		}
+		out[flavor] = text
+	}
+	return out, nil
+}
+
+// withholdFlags returns a copy of a consensus with each Relay.Without applied.
+// Authorities have no option that would deny these flags to a chosen relay.
+func (n *Network) withholdFlags(consensus []byte) []byte {
+	names := map[string]consensusparse.Flags{"Fast": consensusparse.Fast, "Stable": consensusparse.Stable, "HSDir": consensusparse.HSDir}
+	without := map[string]consensusparse.Flags{}
+	for _, r := range n.relays {
+		without[r.Nickname] = r.Without
+	}
+	var out []byte
+	var drop consensusparse.Flags
+	for line := range strings.Lines(string(consensus)) {
+		switch words := strings.Fields(line); {
+		case strings.HasPrefix(line, "r "):
+			drop = without[words[1]]
+		case strings.HasPrefix(line, "s ") && drop != 0:
+			line = strings.Join(slices.DeleteFunc(words, func(name string) bool { return names[name]&drop != 0 }), " ") + "\n"
+		}
+		out = append(out, line...)
+	}
+	return out
+}
+
+// field returns the arguments of the first line with a keyword.
+func field(document []byte, keyword string) string {
+	_, rest, _ := bytes.Cut(document, []byte("\n"+keyword+" "))
+	args, _, _ := bytes.Cut(rest, []byte("\n"))
+	return string(args)
+}
+
+// validAfter returns the zero time for what is not a consensus.
+func validAfter(consensus []byte) time.Time {
+	t, _ := time.Parse(time.DateTime, field(consensus, "valid-after"))
+	return t
+}
