@@ -151,7 +151,8 @@ func (r *Relay) microdescriptor() []byte {
 }
 
 // ServerDescriptors returns the relays' server descriptors, one after another.
-// Their digests match the ns consensus; their keys and signatures are filler.
+// Their digests match the ns consensus. Their signatures are filler, and they
+// have no signing key, since none would hash to a chosen identity.
 func (n Network) ServerDescriptors() []byte {
 	var d document
 	for _, r := range n.filled().Relays {
@@ -178,10 +179,8 @@ func (r *Relay) serverDescriptor() (text []byte, digest [20]byte) {
 		fmt.Fprintf(&d, " %s", group)
 	}
 	fmt.Fprintf(&d, "\nbandwidth %d %[1]d %[1]d\n", min(max(int64(r.Bandwidth), 0)*1000, 1<<31-1))
-	for _, key := range []string{"onion-key", "signing-key"} {
-		d.WriteString(key + "\n")
-		d.object("RSA PUBLIC KEY", fillerKey(key+id))
-	}
+	d.WriteString("onion-key\n")
+	d.object("RSA PUBLIC KEY", fillerKey("onion "+id))
 	if !r.NoNtorKey {
 		d.line("ntor-onion-key", b64(filler("ntor "+id, 32)))
 	}
