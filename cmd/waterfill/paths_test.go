@@ -54,7 +54,9 @@ func TestPathsFollowTheScheme(t *testing.T) {
 
 func TestPathsRepeatOnlyWithASeed(t *testing.T) {
 	dir := docgen.Random(1, 200).WriteDir(t)
-	draw := func(args ...string) string { return waterfill(t, "", append([]string{"paths", dir}, args...)...).stdout }
+	draw := func(args ...string) string {
+		return waterfill(t, "", append([]string{"paths", dir}, args...)...).stdout
+	}
 	first, again := draw("--seed", "0"), draw("--seed", "0")
 	if first != again || strings.Count(first, "\n") != 10 || first == draw("--seed", "1") {
 		t.Errorf("seed 0 gave\n%s\nand then\n%s", first, again)

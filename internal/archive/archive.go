@@ -188,38 +188,47 @@ func (r *reading) read(ctx context.Context, s *source, share float64, found func
 			r.advance(share * float64(n))
 		}
 	}
-	return s.walk(ctx, r.Stdin, r.limits, tick, func(d document) error {
-		switch {
-		case d.kind == certificate:
-			r.addCertificate(d)
-			return nil
-		case d.kind == microdescriptor || d.kind == serverDescriptor:
-			return r.addDescriptor(d)
-		case d.kind == unknown && len(bytes.TrimSpace(d.text)) == 0 && !d.expected:
-			return nil // such as the journal that tor has just emptied
-		case d.kind == unknown && s.auxiliary && s.named && d.expected:
-			return notAuxiliary(d)
-		case d.kind == status && s.auxiliary:
-			return nil
+	before := r.counts
+	err := s.walk(ctx, r.Stdin, r.limits, tick, func(d document) error { return r.sort(s, d, found) })
+	// Tor leaves an empty journal, which a wildcard will match.
+	if err == nil && s.auxiliary && s.named && s.size > 0 && r.counts == before {
+		return fmt.Errorf("%s: found no descriptors or key certificates", s.name())
+	}
+	return err
+}
+
+// sort sends one document of s where it belongs.
+func (r *reading) sort(s *source, d document, found func(consensus, document) error) error {
+	switch {
+	case d.kind == certificate:
+		r.addCertificate(d)
+		return nil
+	case d.kind == microdescriptor || d.kind == serverDescriptor:
+		return r.addDescriptor(d)
+	case d.kind == unknown && len(bytes.TrimSpace(d.text)) == 0 && (!d.expected || s.auxiliary):
+		return nil // such as the journal that tor has just emptied
+	case d.kind == unknown && s.auxiliary && s.named && d.expected:
+		return notAuxiliary(d)
+	case d.kind == status && s.auxiliary:
+		return nil
+	}
+	c := consensus{readHeader(d.text), d.name, d.line}
+	switch foreign := d.kind == unknown || c.foreign; {
+	case foreign && (!d.expected || s.auxiliary):
+		if r.strays++; r.strays <= maxWarnings {
+			r.warnf("%s: passed over: not a consensus, descriptors or certificates", d.name)
 		}
-		c := consensus{readHeader(d.text), d.name, d.line}
-		switch foreign := d.kind == unknown || c.foreign; {
-		case foreign && (!d.expected || s.auxiliary):
-			if r.strays++; r.strays <= maxWarnings {
-				r.warnf("%s: passed over: not a consensus, descriptors or certificates", d.name)
-			}
-			return nil
-		case foreign || c.validAfter.IsZero():
-			// The parser knows best what is wrong, if anything is.
-			parsed, err := c.parse(d.text)
-			if err != nil {
-				return err
-			}
-			c.header = header{validAfter: parsed.ValidAfter, microdesc: parsed.Flavor == consensusparse.Microdesc}
+		return nil
+	case foreign || c.validAfter.IsZero():
+		// The parser knows best what is wrong, if anything is.
+		parsed, err := c.parse(d.text)
+		if err != nil {
+			return err
 		}
-		r.counts.Consensuses++
-		return found(c, d)
-	})
+		c.header = header{validAfter: parsed.ValidAfter, microdesc: parsed.Flavor == consensusparse.Microdesc}
+	}
+	r.counts.Consensuses++
+	return found(c, d)
 }
 
 func notAuxiliary(d document) error {

@@ -73,6 +73,7 @@ type splitter struct {
 	emit    func(piece) error
 	current piece
 	closing bool // current has reached its last part
+	replied bool // a control reply's data ended within current
 	found   bool // a document has begun
 }
 
@@ -83,10 +84,10 @@ func (s *splitter) beginLine(line []byte, n int) error {
 	if now != unknown && string(word) == keywords[now].last {
 		s.closing = true
 	}
-	// An annotation or the end of a control reply is no part of a descriptor.
-	if now != unknown && (line[0] == '@' && (now != status || s.closing) || string(word) == "." && now != status) {
+	if s.ends(line) {
 		return s.flush(n)
 	}
+	s.replied = s.replied || string(word) == "."
 	next := kindOf(word)
 	// Votes hold certificates, and server descriptors an onion-key.
 	inside := !s.closing && (now == status && next != status || now == serverDescriptor && next == microdescriptor)
@@ -102,10 +103,24 @@ func (s *splitter) beginLine(line []byte, n int) error {
 	return nil
 }
 
+// ends reports whether line is an annotation or the framing of a control
+// reply, and so past the current document. A consensus keeps the end of its
+// reply, by which the parser knows that it is whole.
+func (s *splitter) ends(line []byte) bool {
+	switch s.current.kind {
+	case unknown:
+		return false
+	case status:
+		// A line of a signature can begin like a reply too, but not after a ".".
+		return s.closing && (line[0] == '@' || s.replied && bytes.HasPrefix(line, []byte("250+")))
+	}
+	return line[0] == '@' || string(keyword(line)) == "."
+}
+
 // flush ends the current piece before line n.
 func (s *splitter) flush(n int) error {
 	done := s.current
-	s.current, s.closing = piece{line: n, text: done.text[:0]}, false
+	s.current, s.closing, s.replied = piece{line: n, text: done.text[:0]}, false, false
 	if done.kind == unknown {
 		return nil
 	}

@@ -136,6 +136,15 @@ func address(subnet, host int) string {
 // directory, and returns the directory's path.
 func (n Network) WriteDir(tb testing.TB) string {
 	tb.Helper()
+	dir := tb.TempDir()
+	if err := n.WriteFiles(dir); err != nil {
+		tb.Fatal(err)
+	}
+	return dir
+}
+
+// WriteFiles is WriteDir for a given directory, which it makes if need be.
+func (n Network) WriteFiles(dir string) error {
 	files := map[string][]byte{}
 	if n.NS {
 		files["cached-consensus"], files["cached-descriptors"] = n.Consensus(), n.ServerDescriptors()
@@ -145,11 +154,9 @@ func (n Network) WriteDir(tb testing.TB) string {
 	if len(n.Authorities) > 0 {
 		files["cached-certs"] = n.Certificates()
 	}
-	dir := tb.TempDir()
+	err := os.MkdirAll(dir, 0o700)
 	for name, text := range files {
-		if err := os.WriteFile(filepath.Join(dir, name), text, 0o600); err != nil {
-			tb.Fatal(err)
-		}
+		err = cmp.Or(err, os.WriteFile(filepath.Join(dir, name), text, 0o600))
 	}
-	return dir
+	return err
 }
