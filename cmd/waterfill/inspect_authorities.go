@@ -45,7 +45,7 @@ func parseAuthorityFile(text string) ([]consensusparse.DirAuthority, error) {
 	var fromTorrc, fromList []consensusparse.DirAuthority
 	var listErr error
 	var words []string
-	for i, line := range strings.Split(text+"\n", "\n") {
+	for i, line := range strings.Split(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text)+"\n", "\n") {
 		line, _, commented := strings.Cut(line, "#")
 		line, continues := strings.CutSuffix(strings.TrimSpace(line), `\`)
 		words = append(words, strings.Fields(strings.ReplaceAll(line, `"`, ""))...)

@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"errors"
@@ -223,6 +224,18 @@ func TestFolders(t *testing.T) {
 	}
 	_, err := Inputs{Paths: []string{t.TempDir()}}.Survey(t.Context())
 	wantError(t, err, "found no consensus")
+}
+
+func TestReadFile(t *testing.T) {
+	text := []byte("1,2,DE\n")
+	dir := folder(t, file{"table", compress("gzip", wide(text, false))}, file{"download", compress("gzip", tarOf(file{"db", text}))})
+	if got, err := ReadFile(filepath.Join(dir, "table")); err != nil || !bytes.Equal(got, text) {
+		t.Errorf("got %q, %v", got, err)
+	}
+	_, err := ReadFile(filepath.Join(dir, "download"))
+	wantError(t, err, "download: a tar archive")
+	_, err = readWhole(bufio.NewReader(bytes.NewReader(text)), 3)
+	wantError(t, err, "limit of 3 bytes")
 }
 
 func TestCancel(t *testing.T) {

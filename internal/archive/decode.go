@@ -237,6 +237,9 @@ func readWhole(r *bufio.Reader, limit int64) ([]byte, error) {
 		defer inner.Close()
 		r = bufio.NewReader(inner)
 	}
+	if head, _ := r.Peek(peekSize); isTar(head) {
+		return nil, errors.New("a tar archive: unpack it, and name the file inside")
+	}
 	if r, err = decodeText(r); err != nil {
 		return nil, err
 	}
