@@ -65,6 +65,10 @@ func TestAddedRelaysAreUnrelated(t *testing.T) {
 			t.Fatalf("%v has the wrong role", r)
 		}
 	}
+	// TorPS's scripts know its relays by these.
+	if r := s.network.Lookup(cp.Fingerprint{19: 0x12}); r == nil || r.Addr.Addr() != netip.MustParseAddr("10.12.0.0") {
+		t.Errorf("the twelfth guard is %+v", r)
+	}
 	if len(subnets) != maxAdded || own != 50 {
 		t.Errorf("%d subnets and %d other relays", len(subnets), own)
 	}

@@ -56,6 +56,29 @@ func BenchmarkOneCore(b *testing.B) {
 	}
 }
 
+// BenchmarkHourly has every client meet a new network after six streams, as in
+// a real archive. It leaves out decompression and parsing.
+func BenchmarkHourly(b *testing.B) {
+	for _, name := range []string{"tor", "torps"} {
+		b.Run(name, func(b *testing.B) {
+			cfg, dir := benchConfig(b, guardModels[name])
+			cfg.Clients, cfg.Duration, cfg.Jobs = 5000, 0, 1
+			var dirs []*cp.Directory
+			for hour := range 48 {
+				c, shift := *dir.Consensus, time.Duration(hour)*time.Hour
+				c.ValidAfter, c.FreshUntil = c.ValidAfter.Add(shift), c.FreshUntil.Add(shift)
+				dirs = append(dirs, &cp.Directory{Consensus: &c})
+			}
+			defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+			var streams int64
+			for b.Loop() {
+				streams += run(b, cfg, dirs...).Outcomes[0].Streams
+			}
+			b.ReportMetric(float64(streams)/b.Elapsed().Seconds(), "streams/s")
+		})
+	}
+}
+
 func BenchmarkAllCores(b *testing.B) {
 	cfg, dir := benchConfig(b, TorGuards{})
 	timed := func(jobs int) time.Duration {

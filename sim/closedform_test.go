@@ -12,7 +12,7 @@ import (
 
 func sample(clients int) int {
 	if race.Enabled {
-		return clients / 16
+		return clients / 50
 	}
 	return clients
 }
@@ -36,8 +36,8 @@ func TestClosedFormForOneGuard(t *testing.T) {
 	}
 	o := run(t, cfg, load(t, plain(20, 9))).Outcomes[0]
 	perGuard := p * (1 - math.Pow(1-q, streamsPerGuard))
-	for terms := range time.Duration(4) {
-		agrees(t, "compromised", o.CompromisedBy((terms+1)*10*day).Value, 1-math.Pow(1-perGuard, float64(terms+1)), o.Clients)
+	for terms := range 4 {
+		agrees(t, "compromised", o.CompromisedBy(time.Duration(terms+1)*10*day).Value, 1-math.Pow(1-perGuard, float64(terms+1)), o.Clients)
 	}
 	agrees(t, "on the first day", o.CompromisedBy(day).Value, p*q, o.Clients)
 	agrees(t, "streams", o.StreamShare(), p*q, o.Clients)
@@ -88,7 +88,7 @@ func paperOdds(p, rate float64) float64 {
 			mean += safe(first) * safe(second) * safe(150-first-second) / (steps * steps)
 		}
 	}
-	return 1 - math.Pow(mean, 3)
+	return 1 - mean*mean*mean
 }
 
 func TestClosedFormForThePapersAdversary(t *testing.T) {

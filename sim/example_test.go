@@ -28,7 +28,7 @@ func ExampleRun() {
 		}
 		return w, nil
 	})
-	hourly, err := sim.ParseUser("simple=3600")
+	user, err := sim.ParseUser("simple=14400")
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -41,7 +41,7 @@ func ExampleRun() {
 		},
 		Clients:  100,
 		Duration: 30 * 24 * time.Hour,
-		User:     hourly,
+		User:     user,
 		Adversary: sim.Adversary{
 			Guards: []sim.Relays{{Count: 1, Bandwidth: 2_000_000}},
 			Exits:  []sim.Relays{{Count: 1, Bandwidth: 500_000}},
@@ -54,7 +54,7 @@ func ExampleRun() {
 		fmt.Printf("%s: %d streams; more than a tenth of clients compromised: %t\n", o.Name, o.Streams, o.Compromised().Low > 0.1)
 	}
 	// Output:
-	// abwrs: 72000 streams; more than a tenth of clients compromised: true
-	// wf: 72000 streams; more than a tenth of clients compromised: false
-	// uniform: 72000 streams; more than a tenth of clients compromised: false
+	// abwrs: 18000 streams; more than a tenth of clients compromised: true
+	// wf: 18000 streams; more than a tenth of clients compromised: false
+	// uniform: 18000 streams; more than a tenth of clients compromised: false
 }

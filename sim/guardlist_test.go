@@ -65,7 +65,9 @@ func TestListOfThree(t *testing.T) {
 	}
 	l.expect("all are back", l.inUse(4*day, exit), first)
 	l.expect("before any can expire", l.inUse(60*day-time.Second, exit), first)
-	if got := l.inUse(90*day, exit); len(got) != 3 || slices.ContainsFunc(got, func(id cp.Fingerprint) bool { return slices.Contains(first, id) }) {
+	// One of the first may be drawn again, but then for a new term.
+	old := func(g listedGuard) bool { return g.expires <= docgen.Epoch.Add(90*day).Unix() }
+	if got := l.inUse(90*day, exit); len(got) != 3 || slices.Equal(got, first) || slices.ContainsFunc(l.list.(*guardList).entries, old) {
 		t.Errorf("after 90 days: uses %v, had %v", got, first)
 	}
 }

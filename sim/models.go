@@ -98,9 +98,9 @@ func typicalUser(port uint16) User {
 
 func ircUser() User {
 	u := User{period: week, calendar: true}
-	for weekday := range time.Duration(5) {
-		for i := range time.Duration(27) {
-			at := weekday*day + 8*time.Hour + i*20*time.Minute
+	for weekday := range 5 {
+		for i := range 27 {
+			at := time.Duration(weekday)*day + 8*time.Hour + time.Duration(i)*20*time.Minute
 			u.visits = append(u.visits, Visit{At: at, Addr: madeUpAddr(0), Port: 6697})
 		}
 	}
@@ -117,9 +117,9 @@ func bittorrentUser() User {
 	}
 	u := User{period: week, calendar: true}
 	for _, midnight := range []time.Duration{5 * day, 6 * day} {
-		for round := range time.Duration(18) {
+		for round := range 18 {
 			for i := range streams {
-				at := midnight + round*length + spread(i, streams, length)
+				at := midnight + time.Duration(round)*length + spread(i, streams, length)
 				u.visits = append(u.visits, Visit{At: at, Addr: madeUpAddr(i), Port: ports[i%distinctPorts]})
 			}
 		}

@@ -112,8 +112,8 @@ func TestSeedFixesTheResult(t *testing.T) {
 	for name, guards := range guardModels {
 		t.Run(name, func(t *testing.T) {
 			cfg := Config{
-				Schemes: []Scheme{classic, waterfilling}, Clients: 37, Duration: 130 * day, Seed: 7, Jobs: 1,
-				User: simpleUser(13 * time.Hour), Guards: guards,
+				Schemes: []Scheme{classic, waterfilling}, Clients: 23, Duration: 130 * day, Seed: 7, Jobs: 1,
+				User: simpleUser(37 * time.Hour), Guards: guards,
 				Adversary: Adversary{Guards: []Relays{{2, 200_000}}, Exits: []Relays{{1, 200_000}}, TopExits: 2},
 			}
 			type row struct {
@@ -237,20 +237,20 @@ func TestTimeline(t *testing.T) {
 	const h = time.Hour
 	dir := load(t, plain(5, 5))
 	for name, tc := range map[string]struct {
-		hours         []time.Duration
+		hours         []int
 		limit, length time.Duration
 		want          Coverage
 	}{
-		"one":     {[]time.Duration{0}, 0, h, Coverage{Consensuses: 1}},
-		"held":    {[]time.Duration{0}, 9 * h, 9 * h, Coverage{Consensuses: 1, Held: 8 * h}},
-		"ragged":  {[]time.Duration{0, 0, 1, 4, 4, 4, 6}, 0, 7 * h, Coverage{Consensuses: 4, Repeats: 3, Gaps: 2, GapTime: 3 * h, LongestGap: 2 * h}},
-		"daily":   {[]time.Duration{0, 24}, 0, 48 * h, Coverage{Consensuses: 2, Gaps: 1, GapTime: 23 * h, LongestGap: 23 * h, Held: 23 * h}},
-		"stopped": {[]time.Duration{0, 1, 9, -1}, 4 * h, 4 * h, Coverage{Consensuses: 2, Gaps: 1, GapTime: 2 * h, LongestGap: 2 * h}},
+		"one":     {[]int{0}, 0, h, Coverage{Consensuses: 1}},
+		"held":    {[]int{0}, 9 * h, 9 * h, Coverage{Consensuses: 1, Held: 8 * h}},
+		"ragged":  {[]int{0, 0, 1, 4, 4, 4, 6}, 0, 7 * h, Coverage{Consensuses: 4, Repeats: 3, Gaps: 2, GapTime: 3 * h, LongestGap: 2 * h}},
+		"daily":   {[]int{0, 24}, 0, 48 * h, Coverage{Consensuses: 2, Gaps: 1, GapTime: 23 * h, LongestGap: 23 * h, Held: 23 * h}},
+		"stopped": {[]int{0, 1, 9, -1}, 4 * h, 4 * h, Coverage{Consensuses: 2, Gaps: 1, GapTime: 2 * h, LongestGap: 2 * h}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			var dirs []*cp.Directory
 			for _, hour := range tc.hours {
-				dirs = append(dirs, later(dir, hour*h))
+				dirs = append(dirs, later(dir, time.Duration(hour)*h))
 			}
 			var progress time.Duration
 			r := run(t, Config{Schemes: []Scheme{classic}, Clients: 1, Duration: tc.limit, OnProgress: func(d time.Duration) { progress = d }}, dirs...)
@@ -274,8 +274,8 @@ func TestPastConsensusesAreReleased(t *testing.T) {
 			user, _ := ParseUser("typical") // idle for most hours
 			cfg := Config{Schemes: []Scheme{classic}, Clients: 20, Guards: guards, User: user, Adversary: Adversary{Top: 3}}
 			_, err := Run(t.Context(), cfg, func(yield func(*cp.Directory, error) bool) {
-				for hour := range time.Duration(100) {
-					next := later(dir, hour*time.Hour)
+				for hour := range 100 {
+					next := later(dir, time.Duration(hour)*time.Hour)
 					past = append(past, weak.Make(&next.Consensus.Relays[0]))
 					if !yield(next, nil) {
 						return

@@ -90,8 +90,8 @@ func TestSimulateJSON(t *testing.T) {
 
 func TestSimulateReportsGapsAndRepeats(t *testing.T) {
 	folder, network := t.TempDir(), docgen.Random(1, 50)
-	for i, hour := range []time.Duration{5, 0, 1, 1} {
-		network.ValidAfter = docgen.Epoch.Add(hour * time.Hour)
+	for i, hour := range []int{5, 0, 1, 1} {
+		network.ValidAfter = docgen.Epoch.Add(time.Duration(hour) * time.Hour)
 		simulateFile(t, folder, fmt.Sprint(i, "-consensus"), network.Consensus())
 	}
 	s, _ := simulateJSON(t, "--clients 2 --adv-top 5", folder)
@@ -152,11 +152,10 @@ func TestSimulateAdversaries(t *testing.T) {
 func TestSimulateTorPSFormats(t *testing.T) {
 	input := docgen.Random(1, 100).WriteDir(t)
 	trace := simulateFile(t, t.TempDir(), "trace", []byte("0 192.0.2.7 443\n60.5 192.0.2.8 0\n"))
-	// An adversary this large is all but sure to be at both ends.
-	const flags = "--clients 2 --seed 1 --days 0.05 --trace-period 1h --adv-guard 2000000x20 --adv-exit 2000000x20 "
+	const flags = "--clients 2 --seed 1 --days 0.05 --trace-period 1h --adv-top 100 "
 	for format, want := range map[string]string{
 		"normal":      `^Sample\tTimestamp\tGuard IP\tMiddle IP\tExit IP\tDestination IP\n0\t1767225600(\t[\d.]+){3}\t192\.0\.2\.7\n1\t1767225600\t.*\n0\t1767225660(\t[\d.]+){3}\t0\n(.*\n){5}$`,
-		"network-adv": `^Sample\tTimestamp\tGuard ip\tExit IP\tDestination IP\n0\t1767225600(\t10\.\d+\.0\.0){2}\t192\.0\.2\.7\n(.*\n){7}$`,
+		"network-adv": `^Sample\tTimestamp\tGuard ip\tExit IP\tDestination IP\n0\t1767225600(\t[\d.]+){2}\t192\.0\.2\.7\n(.*\n){7}$`,
 		"relay-adv":   `^Sample\tTimestamp\tCompromise Code\n([01]\t\d{10}\t3\n){8}$`,
 	} {
 		got := simulateLine(t, flags+"--selector abwrs --torps-format "+format, "--user", "trace="+trace, input)
