@@ -38,8 +38,8 @@ func ParseCertificates(data []byte) (certs []*Certificate, skipped []*ParseError
 	return certs, skipped, nil
 }
 
-// certificateKeywords may not repeat, and all but the last must occur. Tor has
-// required that one since 2013; without it a certificate parses but does not verify.
+// certificateKeywords may not repeat, and all but the last must occur. The
+// oldest certificates lack that one: they parse, but do not verify.
 var certificateKeywords = []string{
 	"fingerprint", "dir-key-published", "dir-key-expires", "dir-identity-key", "dir-signing-key",
 	"dir-key-certification", "dir-key-crosscert",

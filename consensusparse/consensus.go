@@ -74,7 +74,7 @@ func (p *consensusParser) explain(err error) *ParseError {
 	if errors.Is(err, ErrTooLarge) || errors.Is(err, ErrWrongDocument) {
 		return p.fail(err)
 	}
-	if p.atEnd() && !errors.Is(err, ErrTruncated) {
+	if p.atEnd() && string(p.label) != "SIGNATURE" && !errors.Is(err, ErrTruncated) {
 		return p.fail(errUnsigned)
 	}
 	if line := p.gluedLine(); line > 0 {

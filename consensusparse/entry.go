@@ -89,10 +89,9 @@ func (p *consensusParser) readEntry() error {
 // to hold, judging by those so far. That is cheaper than counting them first,
 // and wastes far less than doubling.
 func (p *consensusParser) growRelays() {
-	n, more := len(p.c.Relays), 0
-	if rest := len(p.text) - p.start; n == 0 {
-		more = min(256, rest/64)
-	} else {
+	n, rest := len(p.c.Relays), len(p.text)-p.start
+	more := min(256, rest/64)
+	if n > 0 {
 		likely := rest / ((p.start - p.firstEntry) / n)
 		more = max(likely+likely/32, n/8)
 	}
@@ -119,11 +118,11 @@ func (p *consensusParser) readR(r *Relay) error {
 		return malformed("nickname", word)
 	}
 	r.Nickname = p.strings.string(word)
-	if word, rest = cutWord(rest); !decodeBase64(r.Identity[:], word) {
+	if word, rest = cutSized(rest, 27); !decodeBase64(r.Identity[:], word) {
 		return malformed("identity", word)
 	}
 	if p.c.Flavor == NS {
-		if word, rest = cutWord(rest); !decodeBase64(r.Digest[:20], word) {
+		if word, rest = cutSized(rest, 27); !decodeBase64(r.Digest[:20], word) {
 			return malformed("descriptor digest", word)
 		}
 	}
@@ -160,7 +159,7 @@ func (p *consensusParser) readEntryItem(r *Relay) (err error) {
 	case "m":
 		line = lineM
 		if p.c.Flavor == Microdesc {
-			word, rest := cutWord(p.args)
+			word, rest := cutSized(p.args, 43)
 			if !decodeBase64(r.Digest[:], word) {
 				return malformed("microdescriptor digest", word)
 			}

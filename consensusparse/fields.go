@@ -2,10 +2,10 @@ package consensusparse
 
 import (
 	"bytes"
-	"encoding/base64"
 	"encoding/hex"
 	"math"
 	"net/netip"
+	"strings"
 	"time"
 )
 
@@ -64,6 +64,17 @@ func cutWord(b []byte) (word, rest []byte) {
 		}
 	}
 	return b, nil
+}
+
+// cutSized is cutWord for an argument that should be n bytes long, and is
+// faster. The word may hold a space, so the caller must check all of it.
+func cutSized(b []byte, n int) (word, rest []byte) {
+	if len(b) > n && b[n] == ' ' {
+		return b[:n], skipSpace(b[n+1:])
+	} else if len(b) == n {
+		return b, nil
+	}
+	return cutWord(b)
 }
 
 func firstWord(b []byte) []byte {
@@ -152,18 +163,33 @@ func parseIPv6Port(b []byte, scratch *arena) netip.AddrPort {
 	return ap
 }
 
-// decodeBase64 fills dst, of at most 32 bytes, from b with or without padding.
+// base64Values has the value of each base64 digit, and -1 for other bytes.
+var base64Values = func() (t [256]int8) {
+	for c := range t {
+		t[c] = int8(strings.IndexByte("ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/", byte(c)))
+	}
+	return t
+}()
+
+// decodeBase64 fills dst, of 20 or 32 bytes, from b with or without padding.
+// At these lengths it is much faster than package base64.
 func decodeBase64(dst, b []byte) bool {
 	if len(b) > 0 && b[len(b)-1] == '=' {
 		b = b[:len(b)-1]
 	}
-	if len(b) != base64.RawStdEncoding.EncodedLen(len(dst)) {
+	if len(b) != len(dst)/3*4+3 {
 		return false
 	}
-	var buf [40]byte // the decoder is faster with room to spare
-	n, err := base64.RawStdEncoding.Decode(buf[:], b)
-	copy(dst, buf[:])
-	return err == nil && n == len(dst)
+	value := func(c byte) int32 { return int32(base64Values[c]) }
+	var bad int32 // negative after any byte that is not a digit
+	for ; len(b) >= 4 && len(dst) >= 3; b, dst = b[4:], dst[3:] {
+		v := value(b[0])<<18 | value(b[1])<<12 | value(b[2])<<6 | value(b[3])
+		dst[0], dst[1], dst[2] = byte(v>>16), byte(v>>8), byte(v)
+		bad |= v
+	}
+	v := value(b[0])<<12 | value(b[1])<<6 | value(b[2])
+	dst[0], dst[1] = byte(v>>10), byte(v>>2)
+	return bad|v >= 0
 }
 
 func decodeHex(f *Fingerprint, b []byte) bool {
@@ -176,8 +202,8 @@ func decodeHex(f *Fingerprint, b []byte) bool {
 
 // cutTime reads the two arguments "YYYY-MM-DD HH:MM:SS" at the start of b.
 func cutTime(b []byte) (t time.Time, rest []byte, ok bool) {
-	date, rest := cutWord(b)
-	clock, rest := cutWord(rest)
+	date, rest := cutSized(b, 10)
+	clock, rest := cutSized(rest, 8)
 	if len(date) != 10 || date[4] != '-' || date[7] != '-' || len(clock) != 8 || clock[2] != ':' || clock[5] != ':' {
 		return t, nil, false
 	}

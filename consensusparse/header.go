@@ -62,10 +62,7 @@ func (p *consensusParser) readHeader() error {
 		if string(p.keyword) == "r" || p.atFooter() {
 			return once.require(4)
 		}
-		if err := once.add(p.keyword); err != nil {
-			return err
-		}
-		if err := p.readHeaderItem(); err != nil {
+		if err := cmp.Or(once.add(p.keyword), p.readHeaderItem(), checkGlue(p.args)); err != nil {
 			return err
 		}
 	}

@@ -194,10 +194,18 @@ func (s *slab[T]) new() *T {
 type memo[T any] struct {
 	values map[string]T
 	keys   arena
+
+	// The latest hit, which is often the next one too.
+	lastLine  []byte
+	lastValue T
 }
 
 func (m *memo[T]) get(line []byte, parse func([]byte) (T, error)) (T, error) {
+	if m.lastLine != nil && bytes.Equal(line, m.lastLine) {
+		return m.lastValue, nil
+	}
 	if v, ok := m.values[string(line)]; ok {
+		m.lastLine, m.lastValue = line, v
 		return v, nil
 	}
 	v, err := parse(line)
