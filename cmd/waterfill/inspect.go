@@ -34,7 +34,7 @@ cached-certs. A good signature says who wrote a consensus, not that it is curren
 		Example: `  waterfill inspect /var/lib/tor --verify
   waterfill inspect consensuses-2015-05.tar.xz --certs certs.tar.xz --authorities torrc --verify`,
 		Args: cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error { return f.run(cmd, args) },
+		RunE: f.run,
 	}
 	addInputFlags(cmd)
 	flags := cmd.Flags()

@@ -156,7 +156,7 @@ func (d *decompressor) Read(p []byte) (int, error) {
 	case d.out > d.document && d.out/d.ratio > d.in:
 		err = fmt.Errorf("expands more than %d times; if that is right, decompress it first", d.ratio)
 	}
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		err = formatError(d.format, err)
 	}
 	return n, err

@@ -188,7 +188,7 @@ func (w *walker) untar(r *bufio.Reader, name string, layers int) error {
 			return err
 		}
 		switch err := skipZeros(r); {
-		case err == io.EOF:
+		case errors.Is(err, io.EOF):
 			return nil
 		case err != nil:
 			return fmt.Errorf("%s: %w", name, err)
@@ -221,7 +221,7 @@ func (w *walker) members(r io.Reader, name string, layers int) error {
 	}))
 	content := readerFunc(func(p []byte) (int, error) {
 		n, err := archive.Read(p)
-		if err != nil && err != io.EOF {
+		if err != nil && !errors.Is(err, io.EOF) {
 			err = formatError("tar", err)
 		}
 		return n, err

@@ -36,7 +36,7 @@ const (
 	GuardExit = "Exit Fast Guard Running Stable V2Dir Valid"
 )
 
-// Omit, as the value of a text field with a default, leaves the line out.
+// Omit leaves a line out, as the value of a text field that has a default.
 const Omit = "-"
 
 // Epoch is the default valid-after time.
