@@ -1,0 +1,74 @@
+// Package anonymity measures how well a path-selection scheme hides its clients
+// at one moment. Call [Measure] with a [selector.Table], and [Compare] for what
+// the scheme costs beside classic weights. [Distribute] shows who holds a position.
+//
+// The attacker in mind holds relays, and wins when a path has both its guard
+// and its exit among them. The figures are exact, not sampled, and follow the
+// selector's own rules: the exit is drawn first, and then a guard that does not
+// conflict with it. The metrics are those of Rochet and Pereira, "Waterfilling:
+// Balancing the Tor network with maximum diversity" (PoPETs 2017).
+//
+// Everything here is safe for concurrent use.
+package anonymity
+
+import (
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/waterfill/waterfill/selector"
+)
+
+// Metrics describe the guard and exit of a new client's path.
+type Metrics struct {
+	// Guards and Exits count the eligible relays with a weight above 0.
+	// A relay that can be either counts in both.
+	Guards, Exits int
+
+	// GuessingEntropy is how many relays an attacker must expect to take before
+	// it holds both ends of a given path, if it starts with the likeliest pair
+	// and then always takes the guard or exit that adds most to its chances.
+	GuessingEntropy float64
+
+	// Uniformity is the Shannon entropy of the pair of guard and exit, divided
+	// by log2(Guards × Exits). It is 1 if all pairs are equally likely.
+	Uniformity float64
+
+	// The largest relay, family and IPv4 /16 in the guard position.
+	TopGuard, TopFamily, TopSubnet Group
+}
+
+// ErrNoPath is wrapped by the error of [Measure] when no guard and exit can
+// share a path to the target, so that there is nothing to measure.
+var ErrNoPath = errors.New("no path")
+
+// Measure computes the metrics of a table for streams to target. Time and
+// memory grow with the number of relays and of family ties, not of pairs.
+func Measure(t *selector.Table, target selector.Target) (Metrics, error) {
+	guards, exits := Distribute(t, selector.Guard, target), Distribute(t, selector.Exit, target)
+	switch {
+	case len(t.Network().Bridges()) > 0:
+		return Metrics{}, errors.New("the metrics do not cover bridges, which are not drawn by weight")
+	case len(guards.held) == 0:
+		return Metrics{}, fmt.Errorf("%w to %v: no eligible guard has a weight above 0", ErrNoPath, target)
+	case len(exits.held) == 0:
+		return Metrics{}, fmt.Errorf("%w to %v: no eligible exit with a weight above 0 allows it", ErrNoPath, target)
+	}
+	pairs, ok := newMatrix(newSides(guards, exits))
+	if !ok {
+		return Metrics{}, fmt.Errorf("%w to %v: every guard shares a subnet or a family with every exit", ErrNoPath, target)
+	}
+	m := Metrics{
+		Guards:          len(guards.held),
+		Exits:           len(exits.held),
+		GuessingEntropy: pairs.guessingEntropy(),
+		Uniformity:      1,
+		TopGuard:        guards.top(guards.byRelay()),
+		TopFamily:       guards.top(guards.byFamily()),
+		TopSubnet:       guards.top(guards.bySubnet()),
+	}
+	if most := math.Log2(float64(m.Guards) * float64(m.Exits)); most > 0 {
+		m.Uniformity = min(1, pairs.entropy/most)
+	}
+	return m, nil
+}
