@@ -67,7 +67,7 @@ func (a Axis) apply(out *plot.Axis, headroom float64) {
 	out.Color, out.Tick.Color = muted, muted
 	out.Tick.Length = 3
 	out.Tick.Label.Font, out.Tick.Label.Color = sans(9), ink
-	out.Label.Text, out.Label.Padding = Printable(a.Label), 5
+	out.Label.Text, out.Label.Padding = Printable(a.Label), 8
 	out.Label.TextStyle.Font, out.Label.TextStyle.Color = sans(10), ink
 }
 

@@ -122,7 +122,7 @@ func drawHead(area draw.Canvas, title string, lines []line) vg.Length {
 		if name == "" {
 			continue
 		}
-		width := swatch + 4 + style.Width(name)
+		width := swatch + 4 + style.Width(name)*1.17 // the widest likely stand-in font, DejaVu Sans
 		if at.X > area.Min.X && at.X+width > area.Max.X {
 			at = vg.Point{X: area.Min.X, Y: at.Y - row}
 		}

@@ -1,0 +1,100 @@
+package analyze
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/waterfill/waterfill/internal/report"
+	"github.com/waterfill/waterfill/selector"
+)
+
+// A pool is a class of relays that can be filled.
+type pool struct {
+	selector.Pool
+	relays, role string
+	ends         []selector.Position // where the filled part of its bandwidth serves
+}
+
+var pools = []pool{
+	{selector.PoolG, "guards", "guard", []selector.Position{selector.Guard}},
+	{selector.PoolE, "exits", "exit", []selector.Position{selector.Exit}},
+	{selector.PoolD, "relays that are both guard and exit", "guard or exit", []selector.Position{selector.Guard, selector.Exit}},
+}
+
+// WaterLevel returns the water-level picture of the last consensus, for the
+// first scheme that fills a pool. It reports false if none does.
+func (a *Analysis) WaterLevel() (report.Chart, bool) {
+	charts := a.levelCharts()
+	if len(charts) == 0 {
+		return report.Chart{}, false
+	}
+	return charts[0], true
+}
+
+// levelCharts draws every filled pool of the first scheme that has one, and
+// the first of each later scheme, unless that would repeat a picture.
+func (a *Analysis) levelCharts() []report.Chart {
+	var charts []report.Chart
+	var drawn [][]report.Point
+	for i, t := range a.tables {
+		leading := len(charts) == 0
+		for _, p := range pools {
+			if t.Weights().Levels[p.Pool] == 0 {
+				continue
+			}
+			chart := a.levelChart(i, p)
+			curve := chart.Series[len(chart.Series)-1].Points
+			if !slices.ContainsFunc(drawn, func(old []report.Point) bool { return slices.Equal(old, curve) }) {
+				chart.Wide = len(charts) == 0
+				charts, drawn = append(charts, chart), append(drawn, curve)
+			}
+			if !leading {
+				break
+			}
+		}
+	}
+	return charts
+}
+
+func (a *Analysis) levelChart(scheme int, p pool) report.Chart {
+	t, name := a.tables[scheme], a.Schemes[scheme].Name
+	served := func(t *selector.Table) func(selector.Relay) float64 {
+		return func(r selector.Relay) (sum float64) {
+			for _, pos := range p.ends {
+				sum += t.Weights().Relays[r.Index][pos]
+			}
+			return sum
+		}
+	}
+	relays := slices.DeleteFunc(slices.Clone(t.Network().Relays()), func(r selector.Relay) bool { return r.Pool != p.Pool })
+	slices.SortStableFunc(relays, func(x, y selector.Relay) int { return cmp.Compare(y.Bandwidth, x.Bandwidth) })
+	curve := func(height func(selector.Relay) float64) []report.Point {
+		points := make([]report.Point, len(relays))
+		for i, r := range relays {
+			points[i] = report.Point{X: float64(i + 1), Y: height(r)}
+		}
+		return points
+	}
+	return report.Chart{
+		Title: fmt.Sprintf("%s on %s: water level %s", name, a.last().ValidAfter.Format("2006-01-02"), report.Number(t.Weights().Levels[p.Pool], 0)),
+		X:     report.Axis{Label: p.relays + ", largest first", Zero: true},
+		Y:     report.Axis{Label: "consensus bandwidth", Zero: true},
+		Series: []report.Series{
+			{Name: "whole bandwidth", Points: curve(func(r selector.Relay) float64 { return float64(r.Bandwidth) }), Color: report.Gray},
+			{Name: "as " + p.role + ", classic", Points: curve(served(a.classic)), Color: report.Palette(0), Dashed: true},
+			{Name: "as " + p.role + ", " + name, Points: curve(served(t)), Color: a.color(scheme), Filled: true},
+		},
+	}
+}
+
+// color gives classic weights the first colour, wherever they stand in the list.
+func (a *Analysis) color(scheme int) report.Color {
+	switch classic := a.classicColumn(); {
+	case scheme == classic:
+		return report.Palette(0)
+	case classic >= 0 && scheme > classic:
+		return report.Palette(scheme)
+	}
+	return report.Palette(scheme + 1)
+}

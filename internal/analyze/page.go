@@ -1,0 +1,130 @@
+package analyze
+
+import (
+	"math"
+	"slices"
+
+	"github.com/waterfill/waterfill/anonymity"
+	"github.com/waterfill/waterfill/internal/report"
+	"github.com/waterfill/waterfill/selector"
+)
+
+// Page returns the whole analysis, with its pictures.
+func (a *Analysis) Page() report.Page {
+	page := report.Page{Title: "Tor path selection, scheme by scheme", Text: a.introduction()}
+	page.Sections = append(page.Sections, report.Section{Title: "Summary", Text: a.notes(), Tables: []report.Table{a.summary("")}})
+	if a.Len() > 1 {
+		page.Sections = append(page.Sections, report.Section{Title: "Over time", Charts: a.timeCharts()})
+	}
+	if charts := a.levelCharts(); len(charts) > 0 {
+		page.Sections = append(page.Sections, report.Section{
+			Title: "The water level",
+			Text: []string{"Classic weights take the same fraction of every relay's bandwidth for the ends of a path. " +
+				"Waterfilling takes all of it up to one level, and what lies above serves as middle. " +
+				"Where a scheme fills or caps groups of relays, the members of a large group stay below the level."},
+			Charts: charts,
+		})
+	}
+	page.Sections = append(page.Sections, a.concentration())
+	return page
+}
+
+func (a *Analysis) timeCharts() []report.Chart {
+	var charts []report.Chart
+	for _, topic := range topics {
+		for _, m := range topic.measures {
+			chart := report.Chart{Title: m.chart, X: report.Axis{Unit: report.UnixTime}, Y: report.Axis{Unit: m.format.unit}, Wide: len(charts) == 0}
+			for i, s := range a.Schemes {
+				if m.chart == "" || math.IsNaN(m.mean(a.results, i)) {
+					continue
+				}
+				line := report.Series{Name: s.Name, Color: a.color(i)}
+				for _, r := range a.results {
+					line.Points = append(line.Points, report.Point{X: float64(r.ValidAfter.Unix()), Y: m.value(&r.Schemes[i])})
+				}
+				chart.Series = addLine(chart.Series, line)
+			}
+			if len(chart.Series) > 0 {
+				charts = append(charts, chart)
+			}
+		}
+	}
+	return charts
+}
+
+// addLine adds a line to a chart's, or only its name if it would hide one of them.
+func addLine(lines []report.Series, line report.Series) []report.Series {
+	for i := range lines {
+		if slices.Equal(lines[i].Points, line.Points) {
+			lines[i].Name += " = " + line.Name
+			return lines
+		}
+	}
+	return append(lines, line)
+}
+
+// A grouping is one answer to "who holds the guard position".
+type grouping struct {
+	one, many string
+	groups    func(anonymity.Distribution) []anonymity.Group
+}
+
+func (a *Analysis) groupings() []grouping {
+	all := []grouping{
+		{"relay", "relays", anonymity.Distribution.Relays},
+		{"family", "families", anonymity.Distribution.Families},
+		{"/16", "/16 subnets", anonymity.Distribution.Subnets},
+	}
+	add := func(one, many string, where Locator) {
+		if where != nil {
+			all = append(all, grouping{one, many, func(d anonymity.Distribution) []anonymity.Group { return d.GroupBy(where.relay) }})
+		}
+	}
+	add("AS", "ASes", a.AS)
+	add("country", "countries", a.Country)
+	return all
+}
+
+func (a *Analysis) concentration() report.Section {
+	section := report.Section{
+		Title: "Concentration",
+		Text: []string{"Who holds the guard position on " + a.last().when() + " UTC. The table counts how few of each kind hold half of it. " +
+			"Each curve adds up the shares, largest first: the lower it runs, the less an attacker gets for each one that it takes."},
+	}
+	if a.Country == nil {
+		section.Text = append(section.Text, "Countries need a database: install tor's geoip files, or give --geoip.")
+	}
+	guards := make([]anonymity.Distribution, len(a.tables))
+	for i, t := range a.tables {
+		guards[i] = anonymity.Distribute(t, selector.Guard, a.target())
+	}
+	half := report.Table{Header: a.header("Half is held by")}
+	for _, by := range a.groupings() {
+		chart := report.Chart{
+			Title: "By " + by.one,
+			X:     report.Axis{Label: by.many + ", largest first", Log: true},
+			Y:     report.Axis{Label: "share of the guard position", Unit: report.Fraction, Zero: true},
+		}
+		row := []string{by.many}
+		for i, s := range a.Schemes {
+			points := accumulate(by.groups(guards[i]))
+			chart.Series = addLine(chart.Series, report.Series{Name: s.Name, Points: points, Color: a.color(i)})
+			needed := 1 + slices.IndexFunc(points, func(p report.Point) bool { return p.Y >= 0.5 })
+			row = append(row, count.cell(known(float64(needed))))
+		}
+		half.Add(row...)
+		section.Charts = append(section.Charts, chart)
+	}
+	section.Tables = []report.Table{half}
+	return section
+}
+
+func accumulate(groups []anonymity.Group) []report.Point {
+	points := make([]report.Point, len(groups))
+	var sum float64
+	for i, g := range groups {
+		sum += g.Share
+		points[i] = report.Point{X: float64(i + 1), Y: sum}
+	}
+	return points
+}

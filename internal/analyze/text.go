@@ -1,0 +1,189 @@
+package analyze
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/waterfill/waterfill/internal/report"
+	"github.com/waterfill/waterfill/selector/abwrs"
+)
+
+// WriteText writes the table of one consensus. For a series it writes the
+// guessing entropy over time, and then the table of the means.
+func (a *Analysis) WriteText(w io.Writer) error {
+	var out strings.Builder // writing to it cannot fail
+	if a.Len() > 1 {
+		out.WriteString(guessingEntropy.chart + "\n\n")
+		_ = a.overTime(guessingEntropy).WriteText(&out)
+		out.WriteString("\n")
+	}
+	for _, line := range a.introduction() {
+		out.WriteString(wrap(line))
+	}
+	out.WriteString("\n")
+	_ = a.summary("  ").WriteText(&out)
+	out.WriteString("\n")
+	for _, line := range a.notes() {
+		out.WriteString(wrap(line))
+	}
+	_, err := io.WriteString(w, out.String())
+	return err
+}
+
+// wrap breaks a paragraph into lines about as wide as the default table.
+func wrap(paragraph string) string {
+	const width = 92
+	var out strings.Builder
+	column := 0
+	for word := range strings.FieldsSeq(report.Printable(paragraph)) {
+		switch {
+		case column > 0 && column+1+len(word) > width:
+			out.WriteString("\n")
+			column = 0
+		case column > 0:
+			out.WriteString(" ")
+			column++
+		}
+		out.WriteString(word)
+		column += len(word)
+	}
+	return out.String() + "\n"
+}
+
+var scarcity = map[abwrs.LoadCase]string{
+	abwrs.Case1:   "neither guards nor exits are scarce",
+	abwrs.Case2a:  "guards and exits are scarce, and cannot be balanced",
+	abwrs.Case2b:  "guards and exits are scarce",
+	abwrs.Case3aG: "guards are scarce",
+	abwrs.Case3aE: "exits are scarce",
+	abwrs.Case3bG: "guards are scarce, but relays that are both guard and exit make up for it",
+	abwrs.Case3bE: "exits are scarce, but relays that are both guard and exit make up for it",
+}
+
+func (a *Analysis) introduction() []string {
+	r := a.last()
+	if a.Len() > 1 {
+		return []string{fmt.Sprintf("Means over %s consensuses, from %s to %s UTC, for paths to port %d.",
+			number(a.Len()), a.results[0].when(), r.when(), r.Port)}
+	}
+	return []string{
+		fmt.Sprintf("Consensus of %s UTC, with %s relays, for paths to port %d.", r.when(), number(r.Relays), r.Port),
+		fmt.Sprintf("Load case %s: %s.", r.LoadCase, scarcity[r.LoadCase]),
+	}
+}
+
+func number(n int) string { return report.Number(float64(n), 0) }
+
+func (a *Analysis) header(first ...string) []string {
+	for _, s := range a.Schemes {
+		first = append(first, s.Name)
+	}
+	return first
+}
+
+// summary is a row for each measure that some scheme has, and a column for each scheme.
+func (a *Analysis) summary(indent string) report.Table {
+	t := report.Table{Header: a.header("")}
+	for _, topic := range topics {
+		var rows [][]string
+		for _, m := range topic.measures {
+			means := make([]float64, len(a.Schemes))
+			row := []string{indent + m.label}
+			for i := range means {
+				means[i] = m.mean(a.results, i)
+				row = append(row, m.format.cell(means[i]))
+			}
+			if m.label == "" || !slices.ContainsFunc(means, func(x float64) bool { return !math.IsNaN(x) }) {
+				continue
+			}
+			rows = append(rows, row)
+			if classic := a.classicColumn(); m.key == guessingEntropy.key && classic >= 0 && len(means) > 1 {
+				rows = append(rows, changes(indent+"Compared with classic", means, classic))
+			}
+		}
+		if len(rows) > 0 {
+			t.Add(topic.heading)
+			t.Rows = append(t.Rows, rows...)
+		}
+	}
+	return t
+}
+
+// classicColumn returns the index of classic weights among the schemes, or -1.
+func (a *Analysis) classicColumn() int {
+	return slices.IndexFunc(a.Schemes, func(s Scheme) bool { return s.Name == a.classic.Weights().Name })
+}
+
+func changes(label string, values []float64, base int) []string {
+	row := []string{label}
+	for i, x := range values {
+		cell := report.Percent(x/values[base]-1, 1)
+		if i == base {
+			cell = "-"
+		} else if !strings.HasPrefix(cell, "-") {
+			cell = "+" + cell
+		}
+		row = append(row, cell)
+	}
+	return row
+}
+
+func (a *Analysis) overTime(m measure) report.Table {
+	t := report.Table{Header: a.header("valid after (UTC)", "relays", "load case")}
+	for _, r := range a.results {
+		row := []string{r.when(), number(r.Relays), string(r.LoadCase)}
+		for i := range r.Schemes {
+			row = append(row, m.format.cell(m.value(&r.Schemes[i])))
+		}
+		t.Add(row...)
+	}
+	return t
+}
+
+// notes explain the table, and own up to what the input did not tell.
+func (a *Analysis) notes() []string {
+	notes := []string{
+		"Classic (abwrs) is what Tor does today. An attacker wins by holding both the guard and the exit of a path; " +
+			"the first row is how many relays it must expect to take for that, best first (guessing entropy).",
+	}
+	var relays, described, unreproduced int
+	for _, r := range a.results {
+		relays, described = relays+r.Relays, described+r.Described
+		if !r.FooterReproduced {
+			unreproduced++
+		}
+	}
+	if described < relays {
+		notes = append(notes, fmt.Sprintf("Descriptors are at hand for %s of the relays. The others count as having no family, "+
+			"so families may be larger than shown.", floorPercent(float64(described)/float64(relays))))
+	}
+	if unreproduced > 0 {
+		where := "here"
+		if a.Len() > 1 {
+			where = "in " + number(unreproduced) + " of these consensuses"
+		}
+		notes = append(notes, "The published bandwidth-weights, which were used, are not exactly what the listed relays give "+where+
+			". That is usual for the microdesc flavour, which leaves some relays out.")
+	}
+	first := a.last().Schemes[0]
+	for _, db := range []struct {
+		of       string
+		coverage *float64
+	}{{"AS", first.ASCoverage}, {"country", first.CountryCoverage}} {
+		if deref(db.coverage) < 0.95 {
+			notes = append(notes, fmt.Sprintf("The %s database knows only %s of the guard position.", db.of, floorPercent(*db.coverage)))
+		}
+	}
+	for _, f := range a.last().Schemes {
+		if f.Weights != f.Name {
+			notes = append(notes, fmt.Sprintf("On %s, %s means %s: %s.", a.last().when(), f.Name, f.Weights, f.Reason))
+		}
+	}
+	return notes
+}
+
+// floorPercent never rounds "nearly all" up to 100%.
+func floorPercent(x float64) string { return report.Percent(math.Floor(x*1000)/1000, 1) }
