@@ -1,9 +1,12 @@
+//go:build unix
+
 package anonymity_test
 
 import (
 	"encoding/binary"
 	"runtime"
 	"slices"
+	"syscall"
 	"testing"
 	"time"
 
@@ -31,16 +34,25 @@ func measuring(b *testing.B, t *selector.Table) func() {
 	}
 }
 
-// quickest runs two functions in turns and returns the least time of each,
-// which is what other load on the machine disturbs least.
+// cpuTime is used rather than the clock, on which a busy machine delays long
+// runs more than short ones.
+func cpuTime(b *testing.B) time.Duration {
+	var usage syscall.Rusage
+	if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {
+		b.Fatal(err)
+	}
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+}
+
+// quickest runs two functions in turns, and returns the least CPU seconds of each.
 func quickest(b *testing.B, first, second func()) (float64, float64) {
 	var times [2][]float64
 	for b.Loop() {
 		for i, f := range []func(){first, second} {
 			runtime.GC()
-			start := time.Now()
+			start := cpuTime(b)
 			f()
-			times[i] = append(times[i], time.Since(start).Seconds())
+			times[i] = append(times[i], (cpuTime(b) - start).Seconds())
 		}
 	}
 	b.ReportMetric(0, "ns/op") // it would be that of both

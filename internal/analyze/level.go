@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/waterfill/waterfill/internal/report"
 	"github.com/waterfill/waterfill/selector"
@@ -19,7 +20,7 @@ type pool struct {
 var pools = []pool{
 	{selector.PoolG, "guards", "guard", []selector.Position{selector.Guard}},
 	{selector.PoolE, "exits", "exit", []selector.Position{selector.Exit}},
-	{selector.PoolD, "relays that are both guard and exit", "guard or exit", []selector.Position{selector.Guard, selector.Exit}},
+	{selector.PoolD, "Guard+Exit relays", "guard or exit", []selector.Position{selector.Guard, selector.Exit}},
 }
 
 // WaterLevel returns the water-level picture of the last consensus, for the
@@ -76,16 +77,28 @@ func (a *Analysis) levelChart(scheme int, p pool) report.Chart {
 		}
 		return points
 	}
-	return report.Chart{
-		Title: fmt.Sprintf("%s on %s: water level %s", name, a.last().ValidAfter.Format("2006-01-02"), report.Number(t.Weights().Levels[p.Pool], 0)),
+	level := t.Weights().Levels[p.Pool]
+	filled := report.Series{Name: "serves as " + p.role + ": " + name, Points: curve(served(t)), Color: a.color(scheme)}
+	// Where groups count, relays of one bandwidth differ, and a line would be a scribble.
+	filled.Dots = slices.ContainsFunc(relays, func(r selector.Relay) bool {
+		return served(t)(r) < 0.99*min(float64(r.Bandwidth), level)
+	})
+	filled.Filled = !filled.Dots
+	chart := report.Chart{
+		Title: fmt.Sprintf("Water level %s (%s, %s)", report.Number(level, 0), name, a.last().ValidAfter.Format(time.DateOnly)),
 		X:     report.Axis{Label: p.relays + ", largest first", Zero: true},
-		Y:     report.Axis{Label: "consensus bandwidth", Zero: true},
+		// A few giants would press the level flat against the axis.
+		Y: report.Axis{Label: "consensus bandwidth", Zero: true, Max: 4 * level},
 		Series: []report.Series{
 			{Name: "whole bandwidth", Points: curve(func(r selector.Relay) float64 { return float64(r.Bandwidth) }), Color: report.Gray},
-			{Name: "as " + p.role + ", classic", Points: curve(served(a.classic)), Color: report.Palette(0), Dashed: true},
-			{Name: "as " + p.role + ", " + name, Points: curve(served(t)), Color: a.color(scheme), Filled: true},
+			{Name: "serves as " + p.role + ": classic", Points: curve(served(a.classic)), Color: report.Palette(0), Dashed: true},
+			filled,
 		},
 	}
+	if len(relays) > 0 && float64(relays[0].Bandwidth) > chart.Y.Max {
+		chart.X.Label += ", from " + report.Number(float64(relays[0].Bandwidth), 0)
+	}
+	return chart
 }
 
 // color gives classic weights the first colour, wherever they stand in the list.

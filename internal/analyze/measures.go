@@ -22,6 +22,12 @@ type format struct {
 
 var (
 	count  = format{func(x float64) string { return report.Number(x, 0) }, report.Plain}
+	amount = format{func(x float64) string {
+		if x < 100 {
+			return report.Number(x, 1)
+		}
+		return report.Number(x, 0)
+	}, report.Plain}
 	coarse = format{func(x float64) string { return report.Percent(x, 1) }, report.Fraction}
 	fine   = format{func(x float64) string { return report.Percent(x, 2) }, report.Fraction}
 	times  = format{func(x float64) string {
@@ -61,7 +67,7 @@ type topic struct {
 }
 
 var guessingEntropy = measure{"guessing_entropy", "Relays an attacker must take", "Guessing entropy: relays an attacker must take",
-	func(f *Figures) float64 { return f.GuessingEntropy }, count}
+	func(f *Figures) float64 { return f.GuessingEntropy }, amount}
 
 var topics = []topic{
 	{"Protection (higher is better)", []measure{
@@ -92,7 +98,7 @@ var topics = []topic{
 		{"distance_middle", "Middle choices that move", "", func(f *Figures) float64 { return f.Distance.Middle }, coarse},
 		{"distance_exit", "Exit choices that move", "", func(f *Figures) float64 { return f.Distance.Exit }, coarse},
 	}},
-	{"Water level (in consensus bandwidth units)", []measure{
+	{"Water level (the most bandwidth that one relay or group gives to the ends of paths)", []measure{
 		{"water_level_g", "Guards", "Water level of the guards", func(f *Figures) float64 { return known(f.WaterLevel.G) }, count},
 		{"water_level_e", "Exits", "", func(f *Figures) float64 { return known(f.WaterLevel.E) }, count},
 		{"water_level_d", "Relays that are both", "", func(f *Figures) float64 { return known(f.WaterLevel.D) }, count},

@@ -146,8 +146,8 @@ func (a *Analysis) overTime(m measure) report.Table {
 // notes explain the table, and own up to what the input did not tell.
 func (a *Analysis) notes() []string {
 	notes := []string{
-		"Classic (abwrs) is what Tor does today. An attacker wins by holding both the guard and the exit of a path; " +
-			"the first row is how many relays it must expect to take for that, best first (guessing entropy).",
+		"Classic (abwrs) is what Tor does today. An attacker wins by holding both the guard (first relay) and the exit " +
+			"(last relay) of a path. The first row is how many relays it must expect to take for that, best first: the guessing entropy.",
 	}
 	var relays, described, unreproduced int
 	for _, r := range a.results {
@@ -156,7 +156,9 @@ func (a *Analysis) notes() []string {
 			unreproduced++
 		}
 	}
-	if described < relays {
+	if described == 0 {
+		notes = append(notes, "No descriptors are at hand, so families are unknown: each relay counts as a family of one.")
+	} else if described < relays {
 		notes = append(notes, fmt.Sprintf("Descriptors are at hand for %s of the relays. The others count as having no family, "+
 			"so families may be larger than shown.", floorPercent(float64(described)/float64(relays))))
 	}
@@ -165,8 +167,8 @@ func (a *Analysis) notes() []string {
 		if a.Len() > 1 {
 			where = "in " + number(unreproduced) + " of these consensuses"
 		}
-		notes = append(notes, "The published bandwidth-weights, which were used, are not exactly what the listed relays give "+where+
-			". That is usual for the microdesc flavour, which leaves some relays out.")
+		notes = append(notes, "The bandwidth-weights line is not exactly what the listed relays give "+where+
+			". That can happen in the microdesc flavour, which leaves some relays out. The schemes use the line as published.")
 	}
 	first := a.last().Schemes[0]
 	for _, db := range []struct {
@@ -174,7 +176,7 @@ func (a *Analysis) notes() []string {
 		coverage *float64
 	}{{"AS", first.ASCoverage}, {"country", first.CountryCoverage}} {
 		if deref(db.coverage) < 0.95 {
-			notes = append(notes, fmt.Sprintf("The %s database knows only %s of the guard position.", db.of, floorPercent(*db.coverage)))
+			notes = append(notes, fmt.Sprintf("The %s database knows only %s of the guard position under %s.", db.of, floorPercent(*db.coverage), first.Name))
 		}
 	}
 	for _, f := range a.last().Schemes {

@@ -23,6 +23,9 @@ type Axis struct {
 	Unit  Unit
 	Log   bool // points at or below zero are left out
 	Zero  bool // a linear axis reaches zero even if the data does not
+
+	// Max, if above zero, ends the axis there and cuts off what lies beyond.
+	Max float64
 }
 
 // shows reports whether v has a place on the axis.
@@ -57,6 +60,9 @@ func (a Axis) apply(out *plot.Axis, headroom float64) {
 		if hi += margin; lo != 0 {
 			lo -= margin
 		}
+	}
+	if a.Max > 0 && a.Max > lo {
+		hi = min(hi, a.Max)
 	}
 	out.Min, out.Max = lo, hi
 	out.Tick.Marker = plot.TickerFunc(a.ticks)
@@ -114,13 +120,15 @@ func roundStep(x float64) float64 {
 func timeTicks(lo, hi float64) []plot.Tick {
 	const hour, day = 3600, 86400
 	step, layout := math.Ceil((hi-lo)/5/day)*day, time.DateOnly
-	for _, s := range []float64{12 * hour, 6 * hour, 3 * hour, hour, 600, 60} {
+	for _, s := range []float64{12 * hour, 6 * hour, 3 * hour, hour, 1200, 600, 180, 60} {
 		if (hi-lo)/s <= 4 {
-			step, layout = s, "2006-01-02 15:04"
+			step, layout = s, "15:04\n2006-01-02"
 		}
 	}
 	var ticks []plot.Tick
-	for v := math.Ceil(lo/step) * step; v <= hi; v += step {
+	// A date at either end of the axis would reach out of the image.
+	margin := (hi - lo) / 25
+	for v := math.Ceil((lo+margin)/step) * step; v <= hi-margin; v += step {
 		ticks = append(ticks, plot.Tick{Value: v, Label: time.Unix(int64(v), 0).UTC().Format(layout)})
 	}
 	return ticks

@@ -34,6 +34,7 @@ type Series struct {
 	Color     Color
 	Steps     bool // each value holds until the next point
 	Dashed    bool
+	Dots      bool // mark the points without joining them
 	Filled    bool // shade the area below the line
 }
 
@@ -55,10 +56,10 @@ var (
 	ink   = color.NRGBA{0x1f, 0x23, 0x28, 0xff}
 	muted = color.NRGBA{0x80, 0x86, 0x8d, 0xff}
 	faint = color.NRGBA{0xe6, 0xe8, 0xeb, 0xff}
-	// The first six are Okabe and Ito's, which stay apart under colour blindness.
+	// Built around Okabe and Ito's colours, which stay apart under colour blindness.
 	palette = []color.NRGBA{
-		{0xd5, 0x5e, 0x00, 0xff}, {0x00, 0x72, 0xb2, 0xff}, {0x00, 0x9e, 0x73, 0xff}, {0xcc, 0x79, 0xa7, 0xff},
-		{0xe6, 0x9f, 0x00, 0xff}, {0x56, 0xb4, 0xe9, 0xff}, {0x5b, 0x2c, 0x83, 0xff}, {0x22, 0x22, 0x22, 0xff},
+		{0xd5, 0x5e, 0x00, 0xff}, {0x00, 0x72, 0xb2, 0xff}, {0x00, 0x9e, 0x73, 0xff}, {0xe6, 0x9f, 0x00, 0xff},
+		{0x5b, 0x2c, 0x83, 0xff}, {0xcc, 0x79, 0xa7, 0xff}, {0x56, 0xb4, 0xe9, 0xff}, {0x22, 0x22, 0x22, 0xff},
 		{0x8c, 0x8c, 0x1a, 0xff}, {0x88, 0x22, 0x33, 0xff},
 	}
 )
@@ -184,18 +185,28 @@ func (l line) Plot(area draw.Canvas, p *plot.Plot) {
 	if len(l.Low) > 0 && len(l.High) > 0 {
 		high := place(l.High)
 		slices.Reverse(high)
-		area.FillPolygon(l.shade, append(place(l.Low), high...))
+		area.FillPolygon(l.shade, area.ClipPolygonXY(append(place(l.Low), high...)))
 	}
 	path := place(l.Points)
 	switch {
 	case len(path) == 1:
 		area.DrawGlyphNoClip(draw.GlyphStyle{Color: l.style.Color, Radius: 2.5, Shape: draw.CircleGlyph{}}, path[0])
+	case l.Dots:
+		var dots vg.Path // one path for all, which is far smaller than a glyph for each
+		for _, p := range path {
+			if area.Contains(p) {
+				dots.Move(p)
+				dots.Line(p.Add(vg.Point{X: l.style.Width}))
+			}
+		}
+		area.SetLineStyle(l.style)
+		area.Stroke(dots)
 	case len(path) > 1:
 		if l.Filled {
 			floor := []vg.Point{{X: path[len(path)-1].X, Y: area.Min.Y}, {X: path[0].X, Y: area.Min.Y}}
-			area.FillPolygon(l.shade, slices.Concat(path, floor))
+			area.FillPolygon(l.shade, area.ClipPolygonXY(slices.Concat(path, floor)))
 		}
-		area.StrokeLines(l.style, path)
+		area.StrokeLines(l.style, area.ClipLinesXY(path)...)
 	}
 }
 

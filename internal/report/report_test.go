@@ -57,13 +57,13 @@ func TestChartDrawsAnyData(t *testing.T) {
 		"none": nil, "one": {{1, 1}}, "zero": {{0, 0}, {1, 0}}, "negative": {{-2, -1}, {-1, -1}}, "long": long,
 		"noise": {{1, 0.3}, {2, math.Nextafter(0.3, 1)}}, "not numbers": {{1, math.NaN()}, {2, math.Inf(1)}, {3, 1}},
 	} {
-		for _, axis := range []report.Axis{{}, {Log: true}, {Zero: true, Unit: report.Fraction}, {Unit: report.UnixTime}} {
-			chart := report.Chart{Title: "<&\x00", X: axis, Y: axis, Series: []report.Series{{Points: points, Low: points, High: points, Filled: true, Steps: true}}}
+		for _, axis := range []report.Axis{{}, {Log: true}, {Zero: true, Unit: report.Fraction}, {Unit: report.UnixTime}, {Max: 0.5}} {
+			chart := report.Chart{Title: "<&\x00", X: axis, Y: axis, Series: []report.Series{{Points: points, Low: points, High: points, Filled: true, Steps: true}, {Points: points, Dots: true}}}
 			var svg bytes.Buffer
 			if err := chart.WriteSVG(&svg); err != nil {
 				t.Fatal(err)
 			}
-			if s := svg.String(); strings.Contains(s, "NaN") || strings.Contains(s, "Inf") || len(s) > 100_000 {
+			if s := svg.String(); strings.Contains(s, "NaN") || strings.Contains(s, "Inf") || len(s) > 150_000 {
 				t.Errorf("%s on %+v: %d bytes:\n%.2000s", name, axis, len(s), s)
 			}
 			var err error
