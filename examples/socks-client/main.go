@@ -1,0 +1,150 @@
+// Socks-client is a SOCKS proxy that lets each connection name its path
+// selector. bine starts tor, waterfill steers it, goptlib reads the
+// connection's arguments, and x/net/proxy carries the connection on to tor.
+//
+// The arguments are the SOCKS user name and password, joined:
+//
+//	socks-client -state-dir DIR
+//	curl --socks5-hostname 127.0.0.1:1080 --proxy-user selector=:wf https://example.com/
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"log"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+
+	pt "git.torproject.org/pluggable-transports/goptlib.git"
+	"github.com/cretz/bine/tor"
+	"golang.org/x/net/proxy"
+
+	"github.com/waterfill/waterfill/circuit"
+	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/selector/abwrs"
+	"github.com/waterfill/waterfill/selector/wf"
+)
+
+func main() {
+	listen := flag.String("listen", "127.0.0.1:1080", "SOCKS `address`")
+	dir := flag.String("state-dir", "", "`directory` for the guards and tor's data (required)")
+	torrc := flag.String("torrc", "", "tor's configuration `file`; without one it joins the public network")
+	flag.Parse()
+	if *dir == "" || flag.NArg() > 0 {
+		flag.Usage()
+		os.Exit(2)
+	}
+	log.SetFlags(0)
+	log.Print("warning, for selector=wf: ", selector.LocalWarning)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := run(ctx, &tor.StartConf{TorrcFile: *torrc}, *dir, *listen, log.New(os.Stdout, "", 0))
+	stop()
+	if !errors.Is(err, context.Canceled) {
+		log.Fatal(err)
+	}
+}
+
+// run serves until ctx ends or something fails.
+func run(ctx context.Context, conf *tor.StartConf, dir, listen string, out *log.Logger) error {
+	conf.DataDir = filepath.Join(dir, "tor")
+	conf.ExtraArgs = []string{
+		"--__OwningControllerProcess", fmt.Sprint(os.Getpid()), // tor ends if we are killed,
+		"--__LeaveStreamsUnattached", "1", // and never puts a stream on a path of its own
+	}
+	// bine kills tor when this context ends, and the Manager should close first.
+	t, err := tor.Start(context.WithoutCancel(ctx), conf)
+	if err != nil {
+		return err
+	}
+	defer t.Close()
+	m, err := circuit.Attach(ctx, fmt.Sprint("127.0.0.1:", t.ControlPort), abwrs.New(), circuit.StateDir(dir))
+	if err != nil {
+		return err
+	}
+	defer m.Close()
+
+	printPath := func(name string) circuit.Option {
+		return circuit.OnPath(func(s circuit.Stream) { out.Println(name, s.Path) })
+	}
+	classic, err := m.NewDialer(abwrs.New(), printPath("abwrs"))
+	if err != nil {
+		return err
+	}
+	// Waterfilling changes mainly which guards are drawn, so it gets its own.
+	filled, err := m.NewDialer(wf.New(), printPath("wf"), circuit.StateDir(filepath.Join(dir, "wf")))
+	if err != nil {
+		return err
+	}
+	dialers := map[string]*circuit.Dialer{"abwrs": classic, "wf": filled}
+
+	if err := t.EnableNetwork(ctx, false); err != nil {
+		return err
+	}
+	if err := m.Ready(ctx); err != nil {
+		return err
+	}
+	ln, err := pt.ListenSocks("tcp", listen)
+	if err != nil {
+		return err
+	}
+	defer ln.Close()
+	out.Println("listening on", ln.Addr())
+	go func() {
+		select {
+		case <-ctx.Done():
+		case <-m.Done():
+		}
+		ln.Close()
+	}()
+	for {
+		conn, err := ln.AcceptSocks()
+		if err != nil {
+			return cmp.Or(ctx.Err(), m.Err(), err)
+		}
+		go func() {
+			defer conn.Close()
+			if err := forward(conn, m.SocksAddr(), dialers); err != nil {
+				log.Print(err)
+				_ = conn.Reject()
+			}
+		}()
+	}
+}
+
+// forward carries one connection to tor's own SOCKS port.
+func forward(conn *pt.SocksConn, torAddr string, dialers map[string]*circuit.Dialer) error {
+	name, given := conn.Req.Args.Get("selector")
+	if !given {
+		name = "abwrs"
+	}
+	if dialers[name] == nil {
+		return fmt.Errorf("unknown selector %q: want wf or abwrs", name)
+	}
+	// The user name picks the dialer. The password keeps connections with
+	// different arguments on different circuits.
+	auth := &proxy.Auth{User: dialers[name].SocksUser(), Password: ";" + conn.Req.Username + conn.Req.Password}
+	socks, err := proxy.SOCKS5("tcp", torAddr, auth, proxy.Direct)
+	if err != nil {
+		return err
+	}
+	remote, err := socks.Dial("tcp", conn.Req.Target)
+	if err != nil {
+		return cmp.Or(errors.Unwrap(err), err) // the outer error names the destination
+	}
+	defer remote.Close()
+	if conn.Grant(nil) == nil {
+		// Tor has no half-close, so the end of either direction ends both.
+		go func() {
+			_, _ = io.Copy(remote, conn)
+			remote.Close()
+		}()
+		_, _ = io.Copy(conn, remote)
+	}
+	return nil
+}

@@ -1,0 +1,86 @@
+//go:build unix
+
+package main
+
+import (
+	"context"
+	"errors"
+	"log"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/cretz/bine/tor"
+	"golang.org/x/net/proxy"
+
+	"github.com/waterfill/waterfill/selector"
+)
+
+// lines receives what a log.Logger prints.
+type lines chan string
+
+func (l lines) Write(p []byte) (int, error) {
+	l <- strings.TrimSpace(string(p))
+	return len(p), nil
+}
+
+func TestSocksClient(t *testing.T) {
+	ctx, torrc := join(t)
+	ctx, interrupt := context.WithCancel(ctx)
+	dir, printed, ended := t.TempDir(), make(lines, 100), make(chan struct{})
+	var result error
+	go func() {
+		defer close(ended)
+		conf := &tor.StartConf{TorrcFile: torrc, ProcessCreator: &torRunner{t: t}}
+		result = run(ctx, conf, dir, "127.0.0.1:0", log.New(printed, "", 0))
+	}()
+	defer func() {
+		interrupt()
+		if <-ended; !errors.Is(result, context.Canceled) {
+			t.Errorf("run returned %v", result)
+		}
+	}()
+	next := func(prefix string) string {
+		t.Helper()
+		var line string
+		select {
+		case line = <-printed:
+		case <-ended:
+		}
+		rest, ok := strings.CutPrefix(line, prefix)
+		if !ok {
+			t.Fatalf("printed %q, want %q and more", line, prefix)
+		}
+		return rest
+	}
+	addr := next("listening on ")
+	get := func(auth *proxy.Auth) error {
+		socks, err := proxy.SOCKS5("tcp", addr, auth, proxy.Direct)
+		check(t, err)
+		return fetch(ctx, socks.(proxy.ContextDialer).DialContext, pageURL)
+	}
+
+	for _, tc := range []struct {
+		auth           *proxy.Auth
+		name, guardDir string
+	}{
+		{&proxy.Auth{User: "selector=wf", Password: "\x00"}, "wf", "wf"}, // as tor passes arguments to a transport
+		{&proxy.Auth{User: "selector=", Password: "wf"}, "wf", "wf"},     // as curl can
+		{&proxy.Auth{User: "selector=", Password: "abwrs"}, "abwrs", ""},
+		{nil, "abwrs", ""},
+	} {
+		check(t, get(tc.auth))
+		guard := hops(t, next(tc.name+" "))[0]
+		saved, err := selector.ReadGuards(filepath.Join(dir, tc.guardDir))
+		check(t, err)
+		if !slices.ContainsFunc(saved, func(g selector.GuardStatus) bool { return g.Identity == guard.Identity && !g.ConfirmedOn.IsZero() }) {
+			t.Errorf("%s used %s, which is not a confirmed guard of its own: %v", tc.name, guard.Nickname, saved)
+		}
+	}
+	for _, name := range []string{"tor", ";x=y"} {
+		if get(&proxy.Auth{User: "selector=", Password: name}) == nil {
+			t.Errorf("selector=%s was served", name)
+		}
+	}
+}
