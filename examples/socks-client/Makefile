@@ -24,8 +24,9 @@ lint: debian.mod
 	$(ENV) $(GOLANGCI_LINT) run ./...
 
 test: debian.mod
-	$(ENV) go test -race -timeout 10m $(TESTFLAGS) ./...
+	$(ENV) go test -race -parallel 8 -timeout 10m $(TESTFLAGS) ./...
 
+# go.sum holds only what the main module's lacks.
 debian.mod:
 	@go mod edit -print $(REPLACE) go.mod >$@
 	@cat go.sum ../../go.sum >debian.sum

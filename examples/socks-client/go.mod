@@ -9,5 +9,11 @@ require (
 	golang.org/x/net v0.64.0
 )
 
+require (
+	golang.org/x/crypto v0.60.0 // indirect
+	golang.org/x/sync v0.25.0 // indirect
+	golang.org/x/sys v0.50.0 // indirect
+)
+
 // Leave this out of your own module.
 replace github.com/waterfill/waterfill => ../..
