@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -131,7 +130,7 @@ func writeGuardsJSON(w io.Writer, guards []selector.GuardStatus) error {
 	}
 	for _, g := range guards {
 		l := line{g.Sample.String(), g.InUse, g.Identity.String(), g.Nickname, g.Primary, g.SampledOn, g.ConfirmedOn, g.UnlistedSince}
-		if err := json.NewEncoder(w).Encode(l); err != nil {
+		if err := writeJSON(w, l); err != nil {
 			return err
 		}
 	}
