@@ -93,13 +93,13 @@ func TestGuardExpiry(t *testing.T) {
 		name            string
 		params          []consensusparse.Param
 		lifetime        time.Duration
-		used, neverUsed time.Duration // in days
+		used, neverUsed time.Duration
 	}{
-		{name: "default", used: 60, neverUsed: 120},
-		{name: "option", lifetime: 10 * guardTestDay, used: 10, neverUsed: 10},
-		{name: "option under a day", lifetime: time.Hour, used: 60, neverUsed: 120},
+		{name: "default", used: 60 * guardTestDay, neverUsed: 120 * guardTestDay},
+		{name: "option", lifetime: 10 * guardTestDay, used: 10 * guardTestDay, neverUsed: 10 * guardTestDay},
+		{name: "option under a day", lifetime: time.Hour, used: 60 * guardTestDay, neverUsed: 120 * guardTestDay},
 		{
-			name: "parameters", used: 20, neverUsed: 30,
+			name: "parameters", used: 20 * guardTestDay, neverUsed: 30 * guardTestDay,
 			params: []consensusparse.Param{guardParam("confirmed-min-lifetime-days", 20), guardParam("lifetime-days", 30)},
 		},
 	} {
@@ -109,7 +109,7 @@ func TestGuardExpiry(t *testing.T) {
 			start := r.now
 			used, spare := r.status(r.connect()), r.status(r.sample()[19])
 			for _, date := range []time.Time{used.SampledOn, used.ConfirmedOn, spare.SampledOn} {
-				if back := start.Sub(date); back <= 0 || back > tc.neverUsed*guardTestDay/10 {
+				if back := start.Sub(date); back <= 0 || back > tc.neverUsed/10 {
 					t.Errorf("a date was set back by %v", back)
 				}
 			}
@@ -124,7 +124,7 @@ func TestGuardExpiry(t *testing.T) {
 					end = end.Add(time.Second)
 				}
 			}
-			usedEnd, spareEnd := used.ConfirmedOn.Add(tc.used*guardTestDay), spare.SampledOn.Add(tc.neverUsed*guardTestDay)
+			usedEnd, spareEnd := used.ConfirmedOn.Add(tc.used), spare.SampledOn.Add(tc.neverUsed)
 			if usedEnd.Before(spareEnd) {
 				keptUntil(used, usedEnd)
 				keptUntil(spare, spareEnd)
