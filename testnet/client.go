@@ -79,7 +79,7 @@ func (c *Client) Restart(ctx context.Context) error {
 
 // Sync waits until the client can build circuits, and its directory shows the
 // last [Network.SetParams] or [Network.Publish]. Tor fetches on a schedule of its
-// own, so after a change that takes up to three voting intervals.
+// own, so after a change that takes up to half a minute.
 func (c *Client) Sync(ctx context.Context) error {
 	since := c.network.mirror.lastChange()
 	return c.network.await(ctx, func() error {

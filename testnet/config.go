@@ -7,18 +7,18 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/selector"
 )
 
 // MinRate is the lowest rate limit, in bytes a second, at which tor will relay.
 const MinRate = 76800
 
 const (
-	authorityCount  = 3 // fewer cannot make a weight count as measured
-	maxRelays       = 200
-	defaultInterval = 10 * time.Second
+	authorityCount = 3 // fewer cannot make a weight count as measured
+	maxRelays      = 200
+	votingInterval = 10 // seconds; tor allows no less
 	// authoritiesParam is a parameter that authorities add unasked.
 	authoritiesParam = "AuthDirMaxServersPerAddr"
 	// withheldFlags are those that Relay.Without can take away: the others
@@ -33,12 +33,12 @@ type Config struct {
 	Relays []Relay
 	// Params are the consensus parameters, such as UseWaterfilling.
 	Params map[string]int32
+	// Scheme, if set, is published: each consensus carries its weights on wfbw
+	// lines, under the authorities' signatures. Clients heed the lines only
+	// while the parameter UseWaterfilling is 1.
+	Scheme selector.Scheme
 	// Edit, if set, rewrites each consensus; see [Network.Publish].
 	Edit Edit
-	// Interval is the time between votes: whole seconds that divide a day,
-	// 10 s or more. The default is 10 s. A longer one costs less CPU, and
-	// changes take longer to reach clients.
-	Interval time.Duration
 	// Torrc holds further lines for every relay.
 	Torrc []string
 	// Dir is an empty or missing directory for keys, torrcs and logs, which
@@ -96,20 +96,21 @@ var (
 	policyForm   = regexp.MustCompile(`^[a-z0-9A-F*.:/,\[\] -]*$`)
 )
 
+// Validate returns the error that [Start] would give for a mistake in c, except
+// for those that only tor can find, as in Torrc.
+func (c Config) Validate() error {
+	_, err := c.complete()
+	return err
+}
+
 // complete returns a checked copy of c with the defaults filled in.
 func (c Config) complete() (Config, error) {
 	if c.Relays == nil {
 		c.Relays = DefaultRelays()
 	}
 	c.Relays = slices.Clone(c.Relays)
-	if c.Interval == 0 {
-		c.Interval = defaultInterval
-	}
 	if c.Progress == nil {
 		c.Progress = func(string) {}
-	}
-	if c.Interval < defaultInterval || c.Interval%time.Second != 0 || 24*time.Hour%c.Interval != 0 {
-		return c, fmt.Errorf("voting interval %v: want whole seconds that divide a day, and at least %v", c.Interval, defaultInterval)
 	}
 	if len(c.Relays) < 3 || len(c.Relays) > maxRelays {
 		return c, fmt.Errorf("%d relays: want 3 to %d", len(c.Relays), maxRelays)

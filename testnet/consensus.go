@@ -3,8 +3,6 @@ package testnet
 import (
 	"bytes"
 	"context"
-	"crypto/sha256"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"slices"
@@ -13,10 +11,6 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 )
-
-// An Edit rewrites the text of a consensus, of either flavour. It need not
-// keep the signatures, which are made anew, and must not change the times.
-type Edit func(consensus []byte) ([]byte, error)
 
 // texts holds a consensus in both flavours.
 type texts [2][]byte
@@ -37,9 +31,36 @@ func (n *Network) Consensus(flavor consensusparse.Flavor) []byte {
 	return slices.Clone(n.mirror.latest().text[flavor])
 }
 
+// Directory returns the microdesc consensus now being published, with its descriptors.
+func (n *Network) Directory() (*consensusparse.Directory, error) {
+	if n.life.Err() != nil {
+		return nil, ErrClosed
+	}
+	c, err := consensusparse.ParseConsensus(n.Consensus(consensusparse.Microdesc))
+	if err != nil {
+		return nil, err
+	}
+	return consensusparse.NewDirectory(c, n.descriptors(consensusparse.Microdesc)), nil
+}
+
+// descriptors returns what the authorities hold of the kind that a flavour lists.
+func (n *Network) descriptors(flavor consensusparse.Flavor) []*consensusparse.Descriptor {
+	file, parse := "cached-descriptors", consensusparse.ParseServerDescriptors
+	if flavor == consensusparse.Microdesc {
+		file, parse = "cached-microdescs", consensusparse.ParseMicrodescriptors
+	}
+	var all []*consensusparse.Descriptor
+	for _, a := range n.authorities {
+		// Tor may be in the middle of writing; the other two then make up for it.
+		found, _, _ := parse(a.cachedWithJournal(file))
+		all = append(all, found...)
+	}
+	return all
+}
+
 // SetParams has the authorities vote for these consensus parameters in place of
 // the earlier ones. It returns when every running relay serves the result, in
-// about two voting intervals. A new client then sees it at once; for one that
+// about 15 seconds. A new client then sees it at once; for one that
 // is running, see [Client.Sync].
 func (n *Network) SetParams(ctx context.Context, params map[string]int32) error {
 	if err := checkParams(params); err != nil {
@@ -70,8 +91,8 @@ func (n *Network) SetParams(ctx context.Context, params map[string]int32) error 
 
 // Publish applies edit to every consensus from now on, in place of any earlier
 // Edit, and signs the result with the authorities' keys. This is how a network
-// publishes what stock authorities cannot, such as wfbw lines. A nil edit
-// ends the editing. Publish waits as [Network.SetParams] does.
+// publishes what stock authorities would not. The edit sees the lines of
+// Config.Scheme; nil ends the editing. Publish waits as [Network.SetParams] does.
 func (n *Network) Publish(ctx context.Context, edit Edit) error {
 	n.changing.Lock()
 	defer n.changing.Unlock()
@@ -141,23 +162,20 @@ func processes(servers []*server) []*process {
 // lacks returns nil if tor has cached round r or a later one, and the
 // microdescriptors that go with it. Otherwise it says what is missing.
 func (p *process) lacks(r *round) error {
-	consensus := p.cached(cacheFiles[consensusparse.Microdesc])
-	if consensus == nil { // as with UseMicrodescriptors 0
-		consensus = p.cached(cacheFiles[consensusparse.NS])
+	text := p.cached(cacheFiles[consensusparse.Microdesc])
+	if text == nil { // as with UseMicrodescriptors 0
+		text = p.cached(cacheFiles[consensusparse.NS])
 	}
-	if validAfter(consensus).Before(r.validAfter) {
+	if validAfter(text).Before(r.validAfter) {
 		return fmt.Errorf("%s has not accepted the consensus of %s", p.name, r.validAfter.Format(time.TimeOnly))
 	}
-	held := map[string]bool{}
-	for entry := range bytes.SplitSeq(slices.Concat(p.cached("cached-microdescs"), p.cached("cached-microdescs.new")), []byte("@last-listed ")) {
-		_, microdescriptor, _ := bytes.Cut(entry, []byte("\n"))
-		digest := sha256.Sum256(microdescriptor)
-		held[base64.RawStdEncoding.EncodeToString(digest[:])] = true
+	c, err := consensusparse.ParseConsensus(text)
+	if err != nil || c.Flavor != consensusparse.Microdesc {
+		return nil //nolint:nilerr // tor has accepted it, and an Edit may mean to upset our parser
 	}
-	for line := range strings.Lines(string(consensus)) {
-		if digest, ok := strings.CutPrefix(line, "m "); ok && !held[strings.TrimSpace(digest)] {
-			return fmt.Errorf("%s lacks microdescriptors", p.name)
-		}
+	held, _, _ := consensusparse.ParseMicrodescriptors(p.cachedWithJournal("cached-microdescs"))
+	if len(held) == 0 || slices.Contains(consensusparse.NewDirectory(c, held).Descriptors, nil) {
+		return fmt.Errorf("%s lacks microdescriptors", p.name)
 	}
 	return nil
 }
@@ -191,52 +209,6 @@ func (n *Network) checkRound(r *round) error {
 		}
 	}
 	return nil
-}
-
-// rewrite returns the consensus to publish. One that nothing changes keeps
-// the authorities' own signatures.
-func (n *Network) rewrite(voted texts, edit Edit) (texts, error) {
-	var out texts
-	for flavor, original := range voted {
-		text, err := n.withholdFlags(original), error(nil)
-		if edit != nil {
-			if text, err = edit(text); err != nil {
-				return out, fmt.Errorf("editing the consensus: %w", err)
-			}
-		}
-		if !validAfter(text).Equal(validAfter(original)) {
-			return out, errors.New("editing the consensus: the valid-after line has changed or gone")
-		}
-		if !bytes.Equal(text, original) {
-			if text, err = resign(text, consensusparse.Flavor(flavor), n.signers); err != nil {
-				return out, fmt.Errorf("signing the consensus: %w", err)
-			}
-		}
-		out[flavor] = text
-	}
-	return out, nil
-}
-
-// withholdFlags returns a copy of a consensus with each Relay.Without applied.
-// Authorities have no option that would deny these flags to a chosen relay.
-func (n *Network) withholdFlags(consensus []byte) []byte {
-	names := map[string]consensusparse.Flags{"Fast": consensusparse.Fast, "Stable": consensusparse.Stable, "HSDir": consensusparse.HSDir}
-	without := map[string]consensusparse.Flags{}
-	for _, r := range n.relays {
-		without[r.Nickname] = r.Without
-	}
-	var out []byte
-	var drop consensusparse.Flags
-	for line := range strings.Lines(string(consensus)) {
-		switch words := strings.Fields(line); {
-		case strings.HasPrefix(line, "r "):
-			drop = without[words[1]]
-		case strings.HasPrefix(line, "s ") && drop != 0:
-			line = strings.Join(slices.DeleteFunc(words, func(name string) bool { return names[name]&drop != 0 }), " ") + "\n"
-		}
-		out = append(out, line...)
-	}
-	return out
 }
 
 // field returns the arguments of the first line with a keyword.

@@ -21,6 +21,8 @@ import (
 	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/internal/torproc/tortest"
 	"github.com/waterfill/waterfill/internal/website"
+	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/selector/wf"
 	"github.com/waterfill/waterfill/testnet"
 )
 
@@ -46,7 +48,7 @@ func TestNetwork(t *testing.T) {
 	tortest.Require(t)
 	ctx, cancel := context.WithTimeout(t.Context(), 8*time.Minute)
 	defer cancel()
-	n, err := testnet.Start(ctx, testnet.Config{Relays: relays, Params: map[string]int32{"UseWaterfilling": 0}})
+	n, err := testnet.Start(ctx, testnet.Config{Relays: relays, Scheme: wf.Scheme()})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -62,6 +64,7 @@ func TestNetwork(t *testing.T) {
 	// These spend their time waiting, so all run at once, whatever -parallel is.
 	var tests sync.WaitGroup
 	for name, test := range map[string]func(*testing.T){
+		"directory":  w.testDirectory,
 		"names":      w.testNames,
 		"IPv6":       w.testIPv6,
 		"rate":       w.testRate,
@@ -145,6 +148,50 @@ func (w world) download(t *testing.T, c *testnet.Client, host string, size int) 
 		}
 		return err
 	})
+}
+
+func (w world) testDirectory(t *testing.T) {
+	dir, err := w.Directory()
+	if err != nil {
+		t.Fatal(err)
+	}
+	network, err := selector.NewNetwork(dir, selector.Rules{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	listed := map[string]*selector.Relay{}
+	for _, node := range w.Relays() {
+		r := network.Lookup(node.Identity)
+		if r == nil || r.Descriptor == nil {
+			t.Fatalf("%s is not listed and described", node.Nickname)
+		}
+		listed[node.Nickname] = r
+		for flag, want := range map[consensusparse.Flags]bool{
+			consensusparse.Guard: node.Guard, consensusparse.Exit: node.Exit, consensusparse.BadExit: node.BadExit,
+			consensusparse.Fast: true, consensusparse.Stable: node.Without == 0,
+		} {
+			if r.Flags.Has(flag) != want {
+				t.Errorf("%s has the flags %v; want %v to be %t", node.Nickname, r.Flags, flag, want)
+			}
+		}
+		if r.Bandwidth != node.Bandwidth || r.Addr != node.Addr || r.Descriptor.Policy.Allows(80) != node.Exit || r.Descriptor.PolicyIPv6.Allows(80) != node.IPv6 {
+			t.Errorf("%+v is listed as %+v, %+v", node, r.Relay, r.Descriptor)
+		}
+	}
+	for _, node := range w.Authorities() {
+		if r := network.Lookup(node.Identity); r == nil || r.Bandwidth != 0 || r.Flags.Has(consensusparse.Fast) {
+			t.Errorf("%s is listed as %+v", node.Nickname, r)
+		}
+	}
+	if listed["slow"].Descriptor.Policy.Allows(25) {
+		t.Error("the exit policy was lost")
+	}
+	if got := network.Related(listed["sister1"]); len(got) != 1 || int(got[0]) != listed["sister2"].Index {
+		t.Errorf("the family of sister1 is %v", got)
+	}
+	if network.Subnet(listed["sister1"]) != network.Subnet(listed["sister2"]) || network.Conflict(listed["big"], listed["slow"]) == w.DistinctSubnets() {
+		t.Error("the subnets are not as configured")
+	}
 }
 
 func (w world) testNames(t *testing.T) {

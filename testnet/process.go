@@ -108,3 +108,10 @@ func (p *process) cached(name string) []byte {
 	content, _ := os.ReadFile(filepath.Join(p.dir, name))
 	return content
 }
+
+// cachedWithJournal returns a store of descriptors, and those added to it since.
+func (p *process) cachedWithJournal(name string) []byte {
+	// The journal is read first, so that tor's merging of the two hides nothing.
+	journal := p.cached(name + ".new")
+	return append(p.cached(name), journal...)
+}

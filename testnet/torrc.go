@@ -86,11 +86,9 @@ func (n *Network) serverTorrc(base torrc, s *server) torrc {
 		"__DisablePredictedCircuits 1",
 		"TestingMinTimeToReportBandwidth 1 day",
 		// By default each round is diffed against all earlier ones, with LZMA.
-		fmt.Sprint("MaxConsensusAgeForDiffs ", n.intervalSeconds()+1),
+		fmt.Sprint("MaxConsensusAgeForDiffs ", votingInterval+1),
 	)
 }
-
-func (n *Network) intervalSeconds() int { return int(n.config.Interval / time.Second) }
 
 // bridgeTorrc describes a bridge, which fetches the directory as clients do.
 func (n *Network) bridgeTorrc(s *server) torrc {
@@ -99,7 +97,7 @@ func (n *Network) bridgeTorrc(s *server) torrc {
 		"ExitRelay 0",
 		"PublishServerDescriptor 0",
 		// It would not serve a consensus that was older than this on arrival.
-		fmt.Sprint("MaxConsensusAgeForDiffs ", 4*n.intervalSeconds()),
+		fmt.Sprint("MaxConsensusAgeForDiffs ", 4*votingInterval),
 	)
 }
 
@@ -134,10 +132,12 @@ func (n *Network) authorityTorrc(s *server, params map[string]int32) torrc {
 		fmt.Sprintf("DirPort %s NoListen", s.mirrorAddr),
 		"AuthoritativeDirectory 1",
 		"V3AuthoritativeDirectory 1",
-		fmt.Sprint("V3AuthVotingInterval ", n.intervalSeconds()),
+		fmt.Sprint("V3AuthVotingInterval ", votingInterval),
 		"V3AuthVoteDelay 2",
 		"V3AuthDistDelay 2",
-		"TestingV3AuthInitialVotingInterval 5",
+		// A quicker first interval would be a trap: an authority that missed the
+		// first consensus would keep to it, and vote too late ever after.
+		fmt.Sprint("TestingV3AuthInitialVotingInterval ", votingInterval),
 		"TestingV3AuthInitialVoteDelay 2",
 		"TestingV3AuthInitialDistDelay 2",
 		// Weights and flags follow the Config, not what the authority observes.
