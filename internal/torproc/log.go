@@ -13,6 +13,9 @@ const (
 	quotedLines = 8
 )
 
+// routineWarnings are printed at every start of some tors, and explain no failure.
+var routineWarnings = []string{"You have used DirAuthority", "TestingTorNetwork is set", "you disabled SafeLogging", "running Tor as root"}
+
 // A logTail keeps the end of tor's log, and what the log says about start-up.
 type logTail struct {
 	copy io.Writer
@@ -80,7 +83,8 @@ func (l *logTail) explanation() string {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	lines := slices.DeleteFunc(slices.Clone(l.lines), func(line string) bool {
-		return !strings.Contains(line, "[warn]") && !strings.Contains(line, "[err]")
+		has := func(text string) bool { return strings.Contains(line, text) }
+		return !has("[warn]") && !has("[err]") || slices.ContainsFunc(routineWarnings, has)
 	})
 	if len(lines) == 0 {
 		lines = l.lines
