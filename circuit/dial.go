@@ -162,15 +162,22 @@ func (d *Dialer) explain(ctx context.Context, call *dial, err error) error {
 	if ctx.Err() != nil {
 		err = context.Cause(ctx)
 	}
-	if !errors.Is(err, ErrTimeout) && !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, context.Canceled) {
-		return err
+	vague := errors.Is(err, ErrStreamFailed) && ctx.Err() == nil
+	waited := errors.Is(err, ErrTimeout) || errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)
+	if vague {
+		d.m.catchUp(ctx) // tor's event says more than its SOCKS reply
 	}
 	d.m.mu.Lock()
 	defer d.m.mu.Unlock()
-	if call.stream != nil && d.m.paused == nil {
-		return withReason(err, call.stream.lastErr)
+	switch s := call.stream; {
+	case vague && s != nil && s.ended != "":
+		return fmt.Errorf("%w: tor gives the reason %s", ErrStreamFailed, s.ended)
+	case waited && d.m.paused != nil:
+		return withReason(err, d.m.paused)
+	case waited && s != nil:
+		return withReason(err, s.lastErr)
 	}
-	return withReason(err, d.m.paused)
+	return err
 }
 
 // splitAddress refuses what could not be a destination before tor sees it.

@@ -35,6 +35,9 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := checkVersion(ctx, conn); err != nil {
+		return conn, err
+	}
 	if _, err := m.steer(ctx, conn); err != nil {
 		return conn, err
 	}
@@ -57,6 +60,20 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 	// This reads the settings again, so a reload just before SETEVENTS is not missed.
 	_, err = m.refresh(ctx, conn)
 	return conn, err
+}
+
+// checkVersion refuses a tor that would not say when a stream waits for us, or
+// how it is isolated.
+func checkVersion(ctx context.Context, conn *control.Conn) error {
+	version, err := conn.GetInfo(ctx, "version")
+	if err != nil {
+		return err
+	}
+	v := make([]int, 3)
+	if _, err := fmt.Sscanf(version, "%d.%d.%d", &v[0], &v[1], &v[2]); err != nil || slices.Compare(v, []int{0, 4, 7}) < 0 {
+		return fmt.Errorf("tor %q cannot be steered: it takes 0.4.7 or later", version)
+	}
+	return nil
 }
 
 // send queues a command, and calls then, if not nil, under mu with the answer.

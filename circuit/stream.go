@@ -1,6 +1,7 @@
 package circuit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -40,6 +41,7 @@ type stream struct {
 	port    uint16
 	resolve bool
 	iso     isolation
+	adopted bool // known only from stream-status
 
 	next      string // the host as tor last named it
 	mapped    bool   // next has been through tor's mappings, or need not
@@ -51,6 +53,7 @@ type stream struct {
 	refusedBy []consensusparse.Fingerprint // exits that will not do
 	slow      []consensusparse.Fingerprint // exits to avoid if there are others
 	lastErr   error                        // why the last exit did not do
+	ended     control.Reason
 }
 
 // track starts a record from the first that we hear of a stream.
@@ -83,6 +86,7 @@ func (m *Manager) adopt(e control.Stream, garbled error) {
 		return
 	}
 	s := m.track(e)
+	s.adopted = true
 	waiting := e.Status == control.New || e.Status == control.NewResolve
 	switch {
 	case strings.HasSuffix(e.Host, ".exit"): // tor's own; it refuses applications such names
@@ -105,8 +109,12 @@ func (m *Manager) onStream(e control.Stream, garbled error) {
 	s := m.streams[e.ID]
 	switch e.Status {
 	case control.New, control.NewResolve:
+		if s != nil && !s.adopted {
+			m.cut(s) // tor announces a stream once; this came in a host name
+			return
+		}
 		if s != nil {
-			m.forget(s) // adopted a moment ago
+			m.forget(s) // tor's answer overtook its events
 		}
 		if s = m.track(e); strings.HasPrefix(e.Purpose, "DIR_") {
 			s.state = streamIgnored
@@ -135,6 +143,7 @@ func (m *Manager) onStream(e control.Stream, garbled error) {
 	case control.Detached:
 		m.onDetached(s, e)
 	case control.Failed, control.Closed:
+		s.ended = cmp.Or(e.RemoteReason, e.Reason)
 		m.forget(s)
 	}
 }

@@ -47,10 +47,12 @@ func scripted(t *testing.T, onEvent func(Event), answer func(string) string) *Co
 func TestReadOneByteAtATime(t *testing.T) {
 	long := strings.Repeat("x", 200<<10)
 	r := NewReader(iotest.OneByteReader(strings.NewReader(
-		"250-a=" + long + "\r\n250+b=\r\none\r\n..two\r\n\r\n.\r\n250+c=\r\n.\r\n250 OK\r\n650 X a\n250 OK\r\n")))
+		"250-a=" + long + "\r\n250+b=\r\none\r\n..two\r\n\r\n.\r\n250+c=\r\n.\r\n250 OK\r\n650 X a\n250 OK\r\n" +
+			"650 STREAM 1 FAILED 0 a:1\r\n250 OK\r\n:80 ISO_FIELDS=\r\n")))
 	for _, want := range []Reply{
 		{250, []Line{{"a=" + long, nil}, {"b=", []byte("one\n.two\n\n")}, {"c=", []byte{}}, {"OK", nil}}},
 		{650, []Line{{"X a\n250 OK", nil}}},
+		{650, []Line{{"STREAM 1 FAILED 0 a:1\r\n250 OK\r\n:80 ISO_FIELDS=", nil}}},
 	} {
 		if got, err := r.Read(); err != nil || !reflect.DeepEqual(got, want) {
 			t.Fatalf("got %.40v, %v; want %.40v", got, err, want)

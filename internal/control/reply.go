@@ -156,11 +156,19 @@ func (r *Reader) readLine(room *int) ([]byte, error) {
 		case err != nil && !errors.Is(err, bufio.ErrBufferFull):
 			return nil, err
 		}
-		if line, ok := bytes.CutSuffix(r.line, []byte("\r\n")); ok {
+		if line, ok := bytes.CutSuffix(r.line, []byte("\r\n")); ok && !endsInHostName(line) {
 			if *room -= len(line) + lineCost; *room < 0 {
 				return nil, fmt.Errorf("%w: a reply is longer than %d bytes", ErrProtocol, maxReply)
 			}
 			return line, nil
 		}
 	}
+}
+
+// endsInHostName reports whether a line is the start of a STREAM event whose
+// host name holds CRLF. Tor reports even the names that it rejects, so any SOCKS
+// client can cause one. A whole event ends with ISO_FIELDS, and a name is short.
+func endsInHostName(line []byte) bool {
+	const longestStart = 80 + 256
+	return bytes.HasPrefix(line, []byte("650 STREAM ")) && len(line) < longestStart && !bytes.Contains(line, []byte(" ISO_FIELDS="))
 }
