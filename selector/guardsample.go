@@ -270,7 +270,7 @@ func (g *Guards) grow(t *Table, now unixTime) {
 		full := size >= p.sampleCap(s.kind) || usable >= p.minUsable
 		// Tor stops here, and with a full sample of guards that are all excluded
 		// or gone it builds no circuit for weeks.
-		if full && filtered >= p.primaries {
+		if full && filtered >= min(p.primaries, p.minUsable) {
 			return
 		}
 		onlyAllowed := full || s.kind == RestrictedSample

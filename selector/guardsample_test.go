@@ -41,6 +41,7 @@ func TestGuardSampleSize(t *testing.T) {
 		{guards: 1000, first: 20, most: 60},
 		{1000, guardParam("min-filtered-sample-size", 5), 5, 60},
 		{1000, guardParam("max-sample-size", 25), 20, 25},
+		{1000, guardParam("n-primary-guards", 500), 20, 60},
 		{1000, guardParam("max-sample-threshold-percent", 4), 20, 40},
 	} {
 		r := newGuardRig(t, tc.guards, tc.param)
