@@ -123,6 +123,14 @@ func TestOutageCostsNoGuard(t *testing.T) {
 	}
 }
 
+func TestOutageIsNotHeldAgainstGuards(t *testing.T) {
+	r := newGuardRig(t, 100)
+	sample := r.start()
+	r.fail(sample[:10]...)
+	r.equal("guard", []string{r.connect()}, sample[0])
+	r.equal("unreachable", r.where(func(s GuardStatus) bool { return s.Unreachable }))
+}
+
 func TestOutageEndsDuringBurst(t *testing.T) {
 	r := newGuardRig(t, 100)
 	sample := r.start()
