@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"iter"
 	"slices"
 	"strconv"
 
@@ -63,7 +64,6 @@ func rewrite(document []byte, relays []selector.Relay, lines []line) ([]byte, er
 		entry     = -1 // the relay whose entry is being copied
 		pending   bool // its line is still to be written
 		hasParams = headerHasParams(document)
-		inObject  bool
 		inFooter  bool
 	)
 	flush := func() {
@@ -71,12 +71,8 @@ func rewrite(document []byte, relays []selector.Relay, lines []line) ([]byte, er
 			out, pending = lines[entry].appendTo(out, relays[entry].Pool), false
 		}
 	}
-	for text := range bytes.Lines(document) {
-		keyword, args := splitLine(text)
-		if inObject || keyword == "-----BEGIN" {
-			inObject = keyword != "-----END"
-			keyword = ""
-		}
+	for text := range items(document) {
+		keyword, args := splitItem(text)
 		inHeader := entry < 0 && !inFooter
 		inEntry := entry >= 0 && !inFooter
 		if inHeader && !hasParams && followsParams(keyword) {
@@ -112,32 +108,54 @@ func rewrite(document []byte, relays []selector.Relay, lines []line) ([]byte, er
 	return out, nil
 }
 
+// items yields each line of a well-formed document, together with the object
+// that follows it, if any.
+func items(document []byte) iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		start, end, inObject := 0, 0, false
+		for text := range bytes.Lines(document) {
+			end += len(text)
+			if inObject && !bytes.HasPrefix(text, []byte("-----END ")) {
+				continue
+			}
+			if inObject = bytes.HasPrefix(document[end:], []byte("-----BEGIN ")); inObject {
+				continue
+			}
+			if !yield(document[start:end]) {
+				return
+			}
+			start = end
+		}
+	}
+}
+
 func headerHasParams(document []byte) bool {
-	for text := range bytes.Lines(document) {
-		if keyword, _ := splitLine(text); keyword == "params" || keyword == "r" {
+	for text := range items(document) {
+		if keyword, _ := splitItem(text); keyword == "params" || keyword == "r" {
 			return keyword == "params"
 		}
 	}
 	return false
 }
 
-func isSpace(b byte) bool { return b == ' ' || b == '\t' || b == '\r' || b == '\n' }
+func isSpace(b byte) bool { return b == ' ' || b == '\t' || b == '\r' }
 
-// cutWord splits text after its first word, which keeps the space before it.
+// cutWord splits text after its first word, and returns the word with and
+// without the space before it. At the end of the line the word is empty.
 func cutWord(text []byte) (spaced, word, rest []byte) {
 	start := 0
 	for start < len(text) && isSpace(text[start]) {
 		start++
 	}
 	end := start
-	for end < len(text) && !isSpace(text[end]) {
+	for end < len(text) && !isSpace(text[end]) && text[end] != '\n' {
 		end++
 	}
 	return text[:end], text[start:end], text[end:]
 }
 
-// splitLine returns a line's keyword, and all that follows it.
-func splitLine(text []byte) (keyword string, args []byte) {
+// splitItem returns an item's keyword, and all that follows it.
+func splitItem(text []byte) (keyword string, args []byte) {
 	_, word, args := cutWord(text)
 	if string(word) == "opt" {
 		_, word, args = cutWord(args)
@@ -178,14 +196,16 @@ func appendParams(out, text, args []byte) []byte {
 // appendWithoutWeights appends a w line, less any weights in the 2018 spelling.
 func appendWithoutWeights(out, text, args []byte) []byte {
 	out = append(out, text[:len(text)-len(args)]...)
-	for len(args) > 0 {
+	for {
 		spaced, word, rest := cutWord(args)
+		if len(word) == 0 {
+			return append(out, args...)
+		}
 		if key, _, _ := bytes.Cut(word, []byte("=")); !isWeightKey(key) {
 			out = append(out, spaced...)
 		}
 		args = rest
 	}
-	return out
 }
 
 func isWeightKey(key []byte) bool {

@@ -194,3 +194,34 @@ func TestAnnotateUndoesTheControlPort(t *testing.T) {
 		t.Errorf("got\n%s", got)
 	}
 }
+
+// Annotate reads the document a second time, and must agree with the parser
+// about where each entry begins and ends, however oddly it is laid out.
+func FuzzAnnotate(f *testing.F) {
+	const object = "-----BEGIN X-----\nr\n-----END X-----\n"
+	for _, extra := range []string{"", "opt  wfbw\twgg=1", "x\n" + object, object, "wfbw Wgg=1\n" + object, object + "wfbw\n" + object, "@", "params a=1"} {
+		relays := pool(docgen.Guard, 700, 200, -1)
+		relays[0].Lines = []string{strings.TrimSuffix(extra, "\n")}
+		f.Add(docgen.Network{Weights: halves, Relays: relays}.Consensus())
+	}
+	f.Fuzz(func(t *testing.T, document []byte) {
+		before, err := cp.ParseConsensus(document)
+		if err != nil {
+			return
+		}
+		out, weights, err := wf.Annotate(document, nil, wf.Scheme())
+		if err != nil {
+			return
+		}
+		n := schemetest.Parse(t, out, nil, selector.Rules{UseGuardFraction: new(false)})
+		if after := n.Consensus(); len(after.Relays) != len(before.Relays) || after.Weights != before.Weights || after.Params.Get("UseWaterfilling", 0, 0, 1) != 1 {
+			t.Fatalf("got\n%s", out)
+		}
+		for i, got := range schemetest.Weigh(t, n, wf.Auto()).Relays {
+			unit := max(30, float64(before.Relays[i].Bandwidth)) / float64(n.Scale())
+			if want := weights.Relays[i]; math.Abs(got[selector.Guard]-want[selector.Guard]) > 1.001*unit {
+				t.Fatalf("relay %d reads back as %v, want %v, from\n%s", i, got, want, out)
+			}
+		}
+	})
+}

@@ -5,8 +5,10 @@ import (
 	"math"
 	"testing"
 
+	"github.com/waterfill/waterfill/anonymity"
 	"github.com/waterfill/waterfill/internal/docgen"
 	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/internal/schemetest"
 	"github.com/waterfill/waterfill/selector/wf"
@@ -119,5 +121,21 @@ func TestCappedBeatsClassicOnRealNetworks(t *testing.T) {
 		if !schemetest.Near(totals(capped), totals(classic)) {
 			t.Errorf("%s: totals = %v, want %v", folder, totals(capped), totals(classic))
 		}
+		if gain := guessingEntropy(t, n, schemes["wf-capped"]) / guessingEntropy(t, n, abwrs.Scheme()); gain < 1.09 {
+			t.Errorf("%s: the guessing entropy is %v times the classic one", folder, gain)
+		}
 	}
+}
+
+func guessingEntropy(t *testing.T, n *selector.Network, s selector.Scheme) float64 {
+	t.Helper()
+	table, err := selector.NewTable(n, s)
+	if err != nil {
+		t.Fatal(err)
+	}
+	m, err := anonymity.Measure(table, selector.Target{Port: 443})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return m.GuessingEntropy
 }
