@@ -12,7 +12,8 @@ import (
 type Cost struct {
 	// Match is what it takes to get the share of the baseline's top guard. It is
 	// zero if that is unknown: the guard position differs from the baseline's,
-	// but the scheme gives no water level for [selector.PoolG].
+	// but the scheme neither names a water level for [selector.PoolG] nor has
+	// weights that show one.
 	Match Match
 
 	// Gain holds, by [selector.Position], the relay whose share grows by the
@@ -50,7 +51,7 @@ func Compare(t, baseline *selector.Table, target selector.Target) (Cost, error) 
 		d, base := Distribute(t, pos, target), Distribute(baseline, pos, target)
 		c.Gain[pos], c.Distance[pos] = largestGain(d, base), distance(d, base)
 		if pos == selector.Guard {
-			c.Match = match(d, base, t.Weights().Levels[selector.PoolG])
+			c.Match = match(d, base, t)
 		}
 	}
 	return c, nil
@@ -86,20 +87,52 @@ func distance(a, b Distribution) float64 {
 
 // match compares shares, not weights, since a scheme may change the total of
 // the position. Up to the level, a guard's weight is its whole bandwidth.
-func match(d, base Distribution, level float64) Match {
+func match(d, base Distribution, t *selector.Table) Match {
 	if len(d.held) == 0 || len(base.held) == 0 {
 		return Match{}
 	}
+	level := t.Weights().Levels[selector.PoolG]
+	if level == 0 {
+		if distance(d, base) == 0 {
+			return Match{Relays: 1, Bandwidth: 1}
+		}
+		level = apparentLevel(d, t)
+	}
 	top := slices.MinFunc(base.tallies(base.byRelay()), largerFirst)
-	if level > 0 && top.largest.Bandwidth > 0 {
-		weight := top.share * d.total
-		return Match{
-			Relays:    int(min(math.Ceil(weight/level*(1-rounding)), math.MaxInt32)),
-			Bandwidth: weight / float64(top.largest.Bandwidth),
+	if !(level > 0) || top.largest.Bandwidth == 0 {
+		return Match{}
+	}
+	weight := top.share * d.total
+	return Match{
+		Relays:    int(min(math.Ceil(weight/level*(1-rounding)), math.MaxInt32)),
+		Bandwidth: weight / float64(top.largest.Bandwidth),
+	}
+}
+
+// apparentLevel returns L if each guard of pool G weighs min(bandwidth, L), and
+// otherwise 0. Published weights name no level, and are rounded to the scale.
+func apparentLevel(guards Distribution, t *selector.Table) float64 {
+	pool := slices.DeleteFunc(slices.Clone(guards.held), func(r *selector.Relay) bool { return r.Pool != selector.PoolG })
+	weight := func(r *selector.Relay) float64 { return t.Weights().Relays[r.Index][selector.Guard] }
+	step := func(r *selector.Relay) float64 { return float64(r.Bandwidth) / float64(t.Network().Scale()) }
+	var level float64 // the least that explains every weight
+	for _, r := range pool {
+		level = max(level, weight(r)-step(r))
+	}
+	ceiling := math.Inf(1) // the most
+	whole := false         // without a guard below the level, equal weights could be in any unit
+	for _, r := range pool {
+		switch bandwidth := float64(r.Bandwidth); {
+		case weight(r) > bandwidth+step(r):
+			return 0
+		case weight(r) < bandwidth-step(r):
+			ceiling = min(ceiling, weight(r)+step(r))
+		default:
+			whole = true
 		}
 	}
-	if distance(d, base) == 0 {
-		return Match{Relays: 1, Bandwidth: 1}
+	if !whole || level > ceiling || math.IsInf(ceiling, 1) {
+		return 0
 	}
-	return Match{}
+	return (level + ceiling) / 2
 }

@@ -1,7 +1,10 @@
 package anonymity_test
 
 import (
+	"errors"
 	"math"
+	"os"
+	"path/filepath"
 	"testing"
 
 	"github.com/waterfill/waterfill/anonymity"
@@ -66,7 +69,7 @@ func TestCompareWithoutAWaterLevel(t *testing.T) {
 	if cost := compare(t, n, abwrs.Scheme()); cost.Match != (anonymity.Match{Relays: 1, Bandwidth: 1}) || cost.Distance != [3]float64{} {
 		t.Errorf("classic beside itself: got %+v", cost)
 	}
-	cost := compare(t, n, weigh(func(*selector.Relay) float64 { return 1 }))
+	cost := compare(t, n, weigh(func(r *selector.Relay) float64 { return math.Sqrt(float64(r.Bandwidth)) }))
 	if cost.Match != (anonymity.Match{}) {
 		t.Errorf("got %+v, want no match", cost.Match)
 	}
@@ -75,6 +78,20 @@ func TestCompareWithoutAWaterLevel(t *testing.T) {
 	}
 	if cost := compare(t, n, weigh(func(*selector.Relay) float64 { return 0 })); cost != (anonymity.Cost{Distance: [3]float64{1, 1, 1}}) {
 		t.Errorf("no weights: got %+v", cost)
+	}
+}
+
+func TestMatchFindsTheLevelOfPublishedWeights(t *testing.T) {
+	spec := docgen.Random(1, 1000)
+	annotated, _, err := wf.Annotate(spec.Consensus(), nil, wf.Scheme())
+	file := filepath.Join(t.TempDir(), "consensus")
+	if err := errors.Join(err, os.WriteFile(file, annotated, 0o600)); err != nil {
+		t.Fatal(err)
+	}
+	n := load(t, file, selector.Rules{})
+	got, want := compare(t, n, wf.Auto()).Match, compare(t, n, wf.Scheme()).Match
+	if want.Relays < 2 || got.Relays != want.Relays || !near(got.Bandwidth, want.Bandwidth, 1e-3) {
+		t.Errorf("got %+v, want %+v", got, want)
 	}
 }
 

@@ -92,8 +92,8 @@ func denseGuessingEntropy(p [][]float64) float64 {
 	for i := 1; i <= len(exitGains)+len(guardGains); i++ {
 		g, e := argmax(guardGains), argmax(exitGains)
 		gain := max(guardGains[g], exitGains[e])
-		switch {
-		case gain == 0: // start with, or go on to, the likeliest pair that is left
+		switch gain {
+		case 0: // start with, or go on to, the likeliest pair that is left
 			for exit, row := range p {
 				for guard := 0; exitGains[exit] == 0 && guard < len(row); guard++ {
 					if row[guard] > gain && guardGains[guard] == 0 {
@@ -104,7 +104,7 @@ func denseGuessingEntropy(p [][]float64) float64 {
 			takeGuard(g)
 			takeExit(e)
 			i++
-		case gain == guardGains[g]:
+		case guardGains[g]:
 			takeGuard(g)
 		default:
 			takeExit(e)

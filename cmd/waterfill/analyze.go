@@ -3,6 +3,8 @@ package main
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -11,6 +13,7 @@ import (
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/analyze"
 	"github.com/waterfill/waterfill/internal/geo"
+	"github.com/waterfill/waterfill/internal/geoip"
 )
 
 func init() { commands = append(commands, newAnalyzeCommand) }
@@ -82,6 +85,10 @@ func (c *analyzeCommand) run(inputs []string) error {
 func (c *analyzeCommand) newAnalysis() (*analyze.Analysis, error) {
 	if c.port == 0 {
 		return nil, usageError{errors.New("--port must be from 1 to 65535")}
+	}
+	if len(c.schemes.geoip) == 0 {
+		// Relays are located by IPv4 address, and the other table is the larger.
+		c.schemes.geoip = slices.DeleteFunc(geoip.Installed(), func(path string) bool { return filepath.Base(path) == "geoip6" })
 	}
 	schemes, err := c.schemes.all()
 	if err != nil {

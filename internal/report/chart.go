@@ -100,9 +100,9 @@ func (c Chart) svg() []byte {
 
 	var buf bytes.Buffer
 	_, _ = canvas.WriteTo(&buf) // a Buffer does not fail
-	svg := buf.Bytes()
 	// Without the XML prologue the image can also stand inside HTML.
-	svg = svg[bytes.Index(svg, []byte("<svg")):]
+	_, rest, _ := bytes.Cut(buf.Bytes(), []byte("<svg"))
+	svg := append([]byte("<svg"), rest...)
 	// Few readers have Liberation Sans, but Arial and Helvetica have its widths.
 	return bytes.ReplaceAll(svg, []byte(`"font-family:Liberation Sans;`), []byte(`"font-family:Liberation Sans,Arial,Helvetica,sans-serif;`))
 }
