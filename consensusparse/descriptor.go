@@ -65,7 +65,7 @@ func parseEach(data []byte, f format, parse func(*scanner) error) (skipped []*Pa
 		// No authority writes blank lines at the end; a shell or an editor did.
 		end := file.pos
 		for !file.atEnd() && text[file.pos] != '@' && !f.begins(text[file.pos:]) {
-			if len(file.readLine()) > 0 {
+			if len(skipSpace(file.readLine())) > 0 {
 				end = file.pos
 			}
 		}
@@ -122,9 +122,10 @@ func (p *descriptorParser) summary(args []byte) Policy {
 }
 
 func (d *Descriptor) readNtorKey(args []byte) error {
-	if d.HasNtorKey = decodeBase64(d.NtorKey[:], firstWord(args)); !d.HasNtorKey {
+	if !decodeBase64(d.NtorKey[:], firstWord(args)) {
 		return malformed("ntor key", args)
 	}
+	d.HasNtorKey = d.NtorKey != [32]byte{} // tor takes a key of zeros for none
 	return nil
 }
 

@@ -61,7 +61,7 @@ AQID
 `
 
 func TestMicrodescriptor(t *testing.T) {
-	const bare = "onion-key\np nonsense\n"
+	const bare = "onion-key\nntor-onion-key AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA\np nonsense\n"
 	got := parseAll(t, cp.ParseMicrodescriptors, []byte("@last-listed x\n"+microdesc+bare+"@last-listed y\n"+microdesc))
 	full := &cp.Descriptor{
 		Digest: sha256.Sum256([]byte(microdesc)), NtorKey: [32]byte{1}, HasNtorKey: true, Ed25519: [32]byte{2},

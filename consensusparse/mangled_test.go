@@ -34,7 +34,7 @@ var manglings = map[string]func(string) string{
 	"BOM":              func(s string) string { return "\uFEFF" + s },
 	"no final newline": func(s string) string { return strings.TrimSuffix(s, "\n") },
 	"no final CRLF":    func(s string) string { return strings.TrimSuffix(crlf(s), "\r\n") },
-	"blank lines":      func(s string) string { return "\n" + s + "\n\n" },
+	"blank lines":      func(s string) string { return "\n" + s + "\n \t\n" },
 	"PowerShell":       func(s string) string { return toUTF16("\uFEFF"+crlf(s), binary.LittleEndian) },
 	"UTF-16BE":         func(s string) string { return toUTF16("\uFEFF"+s, binary.BigEndian) },
 	"UTF-16, no BOM":   func(s string) string { return toUTF16(s, binary.LittleEndian) },
@@ -100,6 +100,9 @@ func TestBrokenWrappers(t *testing.T) {
 		if ds, _, err := cp.ParseMicrodescriptors([]byte(text)); !errors.Is(err, cp.ErrTruncated) || ds != nil {
 			t.Errorf("got %d descriptors and %v, want ErrTruncated", len(ds), err)
 		}
+	}
+	if _, _, err := cp.ParseMicrodescriptors([]byte(strings.ReplaceAll(microdescs, "\n", "\r"))); err == nil || !strings.Contains(err.Error(), "CR") {
+		t.Errorf("with bare carriage returns: got %v", err)
 	}
 	const refusal = "250 OK\r\n551 Could not open cached consensus.\r\n"
 	_, err := cp.ParseConsensus([]byte(refusal))

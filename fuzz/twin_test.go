@@ -55,7 +55,8 @@ func cut(text []byte, keyword string) []string {
 		}
 	}
 	for i := range docs {
-		docs[i] = strings.TrimRight(docs[i], "\n") + "\n"
+		last := len(strings.TrimRight(docs[i], " \t\n"))
+		docs[i] = docs[i][:last+strings.IndexByte(docs[i][last:], '\n')+1]
 	}
 	return docs
 }

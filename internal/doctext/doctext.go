@@ -28,7 +28,9 @@ func Normalize(b []byte) ([]byte, error) {
 	}
 	b = bytes.TrimPrefix(b, []byte("\uFEFF"))
 	if bytes.IndexByte(b, '\r') >= 0 {
-		b = fromCRLF(b)
+		if b = fromCRLF(b); endsLinesInCR(b) {
+			return nil, errors.New("the lines end in a bare carriage return (CR); convert them to LF")
+		}
 	}
 	if len(b) > 0 && b[len(b)-1] != '\n' {
 		b = append(b[:len(b):len(b)], '\n')
@@ -89,6 +91,13 @@ func fromCRLF(b []byte) []byte {
 		dropped = n
 	}
 	return out
+}
+
+// endsLinesInCR reports whether b is several lines of text that no LF separates.
+func endsLinesInCR(b []byte) bool {
+	first, _, found := bytes.Cut(b, []byte("\r"))
+	return found && bytes.IndexByte(b, '\n') == len(b)-1 &&
+		!bytes.ContainsFunc(first, func(r rune) bool { return r < ' ' || r > '~' })
 }
 
 // isReplyLine reports whether b begins with a control-port status code.

@@ -7,7 +7,7 @@ func TestNormalize(t *testing.T) {
 		"":                                       "",
 		"a":                                      "a\n",
 		"a\r\nb\r":                               "a\nb\n",
-		"a\rb\n":                                 "a\rb\n",
+		"a\rb\nc\n":                              "a\rb\nc\n",
 		"\uFEFFa\n":                              "a\n",
 		"a\ncontact x\r\nb\r\n":                  "a\ncontact x\r\nb\n",
 		"a\r\ncontact x\r\r\nb\r\n":              "a\ncontact x\r\nb\n",
