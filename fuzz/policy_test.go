@@ -14,7 +14,7 @@ import (
 func FuzzPolicy(f *testing.F) {
 	for _, seed := range []string{
 		"accept 80,443", "reject 1-65535", "accept 1-65535", "reject 25,119,135-139", "accept 9-20,1-10,21,65535 surplus",
-		"accept 0", "accept 2-1", "reject 65536", "accept 1,,x,2", "accept", "permit 1",
+		"reject 1-100,5-6", "accept 0", "accept 2-1", "reject 65536", "accept 1,,x,2", "accept", "permit 1",
 	} {
 		f.Add(seed, uint16(80))
 	}

@@ -40,6 +40,7 @@ func FuzzWfbw(f *testing.F) {
 	}
 	for _, seed := range []string{
 		"Wgg=8029 Wmg=1971", "wmg=1971 wgg=8029 ", "wgg=8029", "Wee=10000", "Wgd=3000 Wed=3000 Wmd=3995", "Wgd=4000 Wmd=6000",
+		"Wgg=5000 Wmg=4990", "Wgg=5000 Wmg=4989", "Wee=5000 Wme=5010", "Wee=5000 Wme=5011",
 		"Wgg=1 Wgg=2", "Wgg=0.5", "Wee=10001", "Wgg=-1 Wmg=10001", "Wgg Wxx=1", "Wgg=4294967297",
 	} {
 		for relay := range uint8(len(poolKeys)) {
