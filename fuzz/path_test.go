@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/docgen"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/wf"
@@ -32,6 +33,23 @@ func FuzzPath(f *testing.F) {
 			f.Add(n.Consensus(), n.Microdescriptors(), []uint16{443, 22, 25}[scheme%3], scheme, uint64(i))
 		}
 	}
+	// In each of these one rule keeps the two guards apart, which would otherwise meet often.
+	for _, pair := range [][2]docgen.Relay{
+		{{Addr: "50.1.0.1"}, {Addr: "50.1.255.1"}},
+		{{IPv6: "2001:db8::1"}, {IPv6: "2001:db8:ffff::1"}},
+		{{Family: []string{docgen.Member(1)}}, {Family: []string{"RELAY0"}}},
+		{{FamilyIDs: []string{"a", "b"}}, {FamilyIDs: []string{"b"}}},
+	} {
+		for i := range pair {
+			pair[i].Flags, pair[i].Bandwidth = docgen.Guard, 9000
+		}
+		n := docgen.Network{Relays: []docgen.Relay{pair[0], pair[1], {Bandwidth: 1}, {Flags: docgen.Exit, Bandwidth: 1}}}
+		f.Add(n.Consensus(), n.Microdescriptors(), uint16(443), uint8(0), uint64(0))
+	}
+	// No fuzzer would hit on a key of all zeros, which tor takes for none.
+	n := smallNetwork()
+	zeroKeys := regexp.MustCompile(`ntor-onion-key .*`).ReplaceAll(n.Microdescriptors(), []byte("ntor-onion-key "+strings.Repeat("A", 43)))
+	f.Add(n.Consensus(), zeroKeys, uint16(443), uint8(0), uint64(0))
 	f.Fuzz(func(t *testing.T, consensus, descriptors []byte, port uint16, scheme uint8, seed uint64) {
 		drawPaths(t, consensus, descriptors, port, scheme, seed)
 	})

@@ -31,7 +31,7 @@ func TestEveryFormGivesTheSameDirectory(t *testing.T) {
 		"UTF-16BE":         func(b []byte) []byte { return wide(append([]byte("\ufeff"), b...), true) },
 		"UTF-16, no mark":  func(b []byte) []byte { return wide(b, false) },
 		"no final newline": func(b []byte) []byte { return b[:len(b)-1] },
-		"blank lines":      func(b []byte) []byte { return fmt.Appendf(nil, "\n\n%s\n\n", b) },
+		"blank lines":      func(b []byte) []byte { return fmt.Appendf(nil, "\n\n%s\n  \n", b) },
 		"GETINFO":          func(b []byte) []byte { return crlf(fmt.Appendf(nil, "250 OK\n250+key=\n%s.\n250 OK\n", b)) },
 		"tar":              func(b []byte) []byte { return tarOf(file{"BZh", b}, file{"._BZh", []byte("junk")}) },
 		"nested": func(b []byte) []byte {
@@ -115,6 +115,7 @@ func TestBadInputs(t *testing.T) {
 		"vote":                {bytes.Replace(good, []byte("status consensus"), []byte("status vote"), 1), "vote"},
 		"cut off":             {good[:len(good)/2], "cut off"},
 		"cut off in GETINFO":  {append([]byte("250+key=\n"), good...), "cut off"},
+		"bare CR":             {bytes.ReplaceAll(good, []byte("\n"), []byte("\r")), "CR"},
 		"refusal":             {[]byte("551 Could not open cached consensus\r\n"), "refusal"},
 		"only descriptors":    {hour(0).Microdescriptors(), "no consensus, only descriptors"},
 		"line of a member":    {tarOf(file{"dir/a", broken}), "standard input: dir/a: line 3:"},
