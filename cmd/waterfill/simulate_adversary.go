@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/archive"
 	"github.com/waterfill/waterfill/internal/geo"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/sim"
@@ -114,7 +114,7 @@ func expandListFiles(values []string) ([]string, error) {
 			all = append(all, v)
 			continue
 		}
-		text, err := os.ReadFile(path)
+		text, err := archive.ReadFile(path)
 		if err != nil {
 			return nil, err
 		}

@@ -1,16 +1,17 @@
 package main
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math"
-	"os"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/internal/archive"
 	"github.com/waterfill/waterfill/sim"
 )
 
@@ -64,12 +65,11 @@ func (f *clientFlags) userModel() (sim.User, error) {
 		}
 		return user, nil
 	}
-	file, err := os.Open(path)
+	text, err := archive.ReadFile(path)
 	if err != nil {
 		return sim.User{}, fmt.Errorf("reading the trace: %w", err)
 	}
-	defer file.Close()
-	visits, err := sim.ReadTrace(file)
+	visits, err := sim.ReadTrace(bytes.NewReader(text))
 	if err != nil {
 		return sim.User{}, fmt.Errorf("%s: %w", path, err)
 	}

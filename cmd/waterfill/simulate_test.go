@@ -116,7 +116,7 @@ func TestSimulateAdversaries(t *testing.T) {
 	}
 	network.Relays[0].Family, network.Relays[1].Family = []string{docgen.Member(1)}, []string{docgen.Member(0)}
 	input := network.WriteDir(t)
-	list := simulateFile(t, t.TempDir(), "list", fmt.Appendf(nil, "# ours\n%X\n%s # too\n", docgen.ID(2), docgen.Member(3)))
+	list := simulateFile(t, t.TempDir(), "list", fmt.Appendf(nil, "\ufeff# ours\n%X\n%s # too\n", docgen.ID(2), docgen.Member(3)))
 	databases := []string{
 		"--geoip", geotest.Countries(t, map[string]string{"50.0.0.0/15": "de", "50.7.0.0/16": "nl"}),
 		"--asn-db", geotest.ASes(t, map[string]uint32{"50.4.0.0/14": 64500}),
@@ -151,7 +151,7 @@ func TestSimulateAdversaries(t *testing.T) {
 
 func TestSimulateTorPSFormats(t *testing.T) {
 	input := docgen.Random(1, 100).WriteDir(t)
-	trace := simulateFile(t, t.TempDir(), "trace", []byte("0 192.0.2.7 443\n60.5 192.0.2.8 0\n"))
+	trace := simulateFile(t, t.TempDir(), "trace", []byte("\ufeff0 192.0.2.7 443\n60.5 192.0.2.8 0\n"))
 	const flags = "--clients 2 --seed 1 --days 0.05 --trace-period 1h --adv-top 100 "
 	for format, want := range map[string]string{
 		"normal":      `^Sample\tTimestamp\tGuard IP\tMiddle IP\tExit IP\tDestination IP\n0\t1767225600(\t[\d.]+){3}\t192\.0\.2\.7\n1\t1767225600\t.*\n0\t1767225660(\t[\d.]+){3}\t0\n(.*\n){5}$`,
