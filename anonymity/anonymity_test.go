@@ -186,9 +186,9 @@ func TestMeasureEqualsTwin(t *testing.T) {
 func TestMeasureEqualsTwinOnLargeNetworks(t *testing.T) {
 	check := func(t *testing.T, path string) {
 		n := load(t, path, selector.Rules{})
-		// Ties, which these schemes are full of, may be broken either way.
-		checkAgainstTwin(t, "abwrs", table(t, n, abwrs.Scheme()), https, 1e-4)
-		checkAgainstTwin(t, "wf", table(t, n, wf.Scheme()), https, 1e-4)
+		// These schemes are full of ties, which rounding in the twin may break another way.
+		checkAgainstTwin(t, "abwrs", table(t, n, abwrs.Scheme()), https, 1e-3)
+		checkAgainstTwin(t, "wf", table(t, n, wf.Scheme()), https, 1e-3)
 		rng := rand.New(rand.NewPCG(1, 0))
 		checkAgainstTwin(t, "nearly even", table(t, n, weigh(func(*selector.Relay) float64 { return 1 + rng.Float64()/10 })), https, 1e-9)
 	}

@@ -94,11 +94,11 @@ func newLineup(d Distribution, families []int) *lineup {
 // facing returns l as the side of a matrix whose other side is other.
 func (l *lineup) facing(other *lineup, d Distribution) side {
 	relays := l.net.Relays()
-	factors := make([]float64, len(l.members))
+	factors, ranks := make([]float64, len(l.members)), make([]int32, len(l.members))
 	for i, m := range l.members {
-		factors[i] = d.shares[m.index]
+		factors[i], ranks[i] = d.shares[m.index], m.index
 	}
-	return side{factors, func(i int32) []span { return other.partnersOf(&relays[l.members[i].index]) }}
+	return side{factors, ranks, func(i int32) []span { return other.partnersOf(&relays[l.members[i].index]) }}
 }
 
 // partnersOf returns the members that may share a path with r.

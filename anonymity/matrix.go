@@ -12,6 +12,7 @@ type span struct{ lo, hi int32 }
 // A side is the guards or the exits of a [matrix].
 type side struct {
 	factors []float64
+	ranks   []int32 // of members that tie, the lowest is taken first
 	// partners returns the members of the other side that i does not conflict
 	// with, as sorted and disjoint spans, none empty, valid until the next call.
 	partners func(i int32) []span
@@ -62,16 +63,18 @@ func (m matrix) largest(guards, exits *tournament) (guard, exit int32, p float64
 		}
 	}
 	slices.SortFunc(order, func(a, b int32) int {
-		return cmp.Or(cmp.Compare(m.exits.factors[b], m.exits.factors[a]), cmp.Compare(a, b))
+		return cmp.Or(cmp.Compare(m.exits.factors[b], m.exits.factors[a]), cmp.Compare(m.exits.ranks[a], m.exits.ranks[b]))
 	})
 	heaviest := slices.Max(m.guards.factors)
 	for _, e := range order {
-		if m.exits.factors[e]*heaviest <= p {
+		if !exceeds(m.exits.factors[e]*heaviest, p) {
 			break
 		}
 		for _, s := range m.exits.partners(e) {
 			for g := s.lo; g < s.hi; g++ {
-				if entry := m.exits.factors[e] * m.guards.factors[g]; entry > p && guards.holds(g) {
+				entry := m.exits.factors[e] * m.guards.factors[g]
+				tied := e == exit && p > 0 && !exceeds(p, entry)
+				if (exceeds(entry, p) || tied && m.guards.ranks[g] < m.guards.ranks[guard]) && guards.holds(g) {
 					guard, exit, p = g, e, entry
 				}
 			}
@@ -84,7 +87,7 @@ func (m matrix) largest(guards, exits *tournament) (guard, exit int32, p float64
 // attacker is its own factor times the factors of its partners already taken,
 // so taking a relay raises the gains of its partners, each at its own rate.
 func (m matrix) guessingEntropy() float64 {
-	guards, exits := newTournament(m.guards.factors), newTournament(m.exits.factors)
+	guards, exits := newTournament(m.guards), newTournament(m.exits)
 	var taken, sum float64
 	takeGuard := func(g int32, gain float64) {
 		taken++

@@ -17,13 +17,15 @@ type outcome struct {
 	slack      float64 // the most growth that changes no winner in the subtree
 	pending    float64 // growth not yet handed to the children
 	winner     int32
+	rank       int32 // the winner's
 }
 
 // vacant is a leaf that loses every match.
 var vacant = outcome{gain: math.Inf(-1), slack: math.Inf(1)}
 
 // newTournament starts every gain at zero.
-func newTournament(rates []float64) *tournament {
+func newTournament(s side) *tournament {
+	rates := s.factors
 	t := &tournament{leaves: 1}
 	for int(t.leaves) < len(rates) {
 		t.leaves *= 2
@@ -32,7 +34,7 @@ func newTournament(rates []float64) *tournament {
 	for i := range t.leaves {
 		t.nodes[t.leaves+i] = vacant
 		if int(i) < len(rates) {
-			t.nodes[t.leaves+i] = outcome{rate: rates[i], slack: math.Inf(1), winner: i}
+			t.nodes[t.leaves+i] = outcome{rate: rates[i], slack: math.Inf(1), winner: i, rank: s.ranks[i]}
 		}
 	}
 	for node := t.leaves - 1; node > 0; node-- {
@@ -107,12 +109,27 @@ func (t *tournament) handDown(node int32) {
 // replay decides a node, which has nothing pending, from its children.
 func (t *tournament) replay(node int32) {
 	won, lost := &t.nodes[2*node], &t.nodes[2*node+1]
-	if lost.gain > won.gain || lost.gain == won.gain && lost.rate > won.rate {
+	if lost.beats(won) {
 		won, lost = lost, won
 	}
 	slack := min(won.slack, lost.slack)
-	if lost.rate > won.rate {
+	if exceeds(lost.rate, won.rate) {
 		slack = min(slack, (won.gain-lost.gain)/(lost.rate-won.rate))
 	}
-	t.nodes[node] = outcome{gain: won.gain, rate: won.rate, slack: slack, winner: won.winner}
+	t.nodes[node] = outcome{gain: won.gain, rate: won.rate, slack: slack, winner: won.winner, rank: won.rank}
 }
+
+// beats orders by gain, then by who is about to lead, then by rank.
+func (m *outcome) beats(other *outcome) bool {
+	switch {
+	case exceeds(m.gain, other.gain):
+		return true
+	case exceeds(other.gain, m.gain):
+		return false
+	}
+	return exceeds(m.rate, other.rate) || !exceeds(other.rate, m.rate) && m.rank < other.rank
+}
+
+// exceeds reports whether a is above b by more than rounding. Relays at a water
+// level tie by the thousand, and the order of a sum must not choose among them.
+func exceeds(a, b float64) bool { return a > b*(1+1e-12) }

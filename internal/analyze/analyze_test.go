@@ -112,8 +112,8 @@ func compareRecords(t *testing.T, got, want record) {
 		for pool, level := range w.WaterLevel {
 			check("water level "+pool, g.WaterLevel[pool], level, 1e-5)
 		}
-		// The file gives six digits. Only the guessing entropy depends on how ties fall.
-		check("guessing entropy", g.GuessingEntropy, w.GuessingEntropy, 1e-3)
+		// The file gives six digits.
+		check("guessing entropy", g.GuessingEntropy, w.GuessingEntropy, 1e-5)
 		check("uniformity", g.Uniformity, w.Uniformity, 1e-5)
 		check("top guard", g.TopGuard, w.TopGuard, 1e-5)
 		check("top family", g.TopFamily, w.TopFamily, 1e-5)
