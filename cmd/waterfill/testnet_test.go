@@ -19,7 +19,7 @@ import (
 func TestTestnetUsage(t *testing.T) {
 	for _, c := range [][3]string{
 		{"--relay", "", "no nickname"},
-		{"--relay", "a gaurd", `unknown word "gaurd"`},
+		{"--relay", "a giant", `unknown word "giant"`},
 		{"--relay", "a bandwidth=0", "above 0"},
 		{"--relay", "a ports=80,http", "ports=80,http"},
 		{"--relay", "a", "1 relays"},

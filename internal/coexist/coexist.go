@@ -84,8 +84,7 @@ func (c Config) Validate() error {
 
 // Estimate returns about how long the experiment takes.
 func (c Config) Estimate() time.Duration {
-	runs := time.Duration(c.Runs * len(loads) * len(mixes))
-	return 25*time.Second + 2*(c.probeTime()+restTime) + runs*(c.Duration+restTime)
+	return 25*time.Second + 2*(c.probeTime()+restTime) + time.Duration(c.Runs*len(loads)*len(mixes))*(c.Duration+restTime)
 }
 
 // exitCapacity returns the bytes a second that the exits can carry.
