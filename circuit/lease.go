@@ -121,7 +121,9 @@ func (s *settings) write(ctx context.Context, conn *control.Conn) error {
 		{Name: optEntryNodes, Value: entryNodes},
 		{Name: optNote, Value: notePrefix + string(text)},
 	}
-	want = slices.DeleteFunc(want, func(w control.Setting) bool { return s.current.Get(w.Name) == w.Value })
+	// The note speaks of EntryNodes, so it is never set without them.
+	newNote := s.current.Get(optNote) != notePrefix+string(text)
+	want = slices.DeleteFunc(want, func(w control.Setting) bool { return !newNote && s.current.Get(w.Name) == w.Value })
 	if len(want) == 0 {
 		return nil
 	}

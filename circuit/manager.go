@@ -60,6 +60,8 @@ type Manager struct {
 	mapsAddresses bool
 	pinned        string    // tor's EntryNodes, if they are our guards
 	patientUntil  time.Time // descriptors may still be arriving until then
+	lastStream    time.Time // by the wall clock, which runs on while the machine sleeps
+	wakingUntil   time.Time // tor may still be catching up after a long rest until then
 	installing    bool      // selectors may be a network ahead of us
 	dialers       map[string]*Dialer
 	circuits      map[control.CircuitID]*circuit
@@ -102,15 +104,16 @@ func newManager(sel selector.Selector, o options) (*Manager, error) {
 		return nil, errNoGuards
 	}
 	m := &Manager{
-		opts:     o,
-		log:      cmp.Or(o.logger, slog.New(slog.DiscardHandler)),
-		wake:     make(chan struct{}, 1),
-		done:     make(chan struct{}),
-		cleanup:  func() {},
-		paused:   ErrNotReady,
-		changed:  make(chan struct{}),
-		circuits: make(map[control.CircuitID]*circuit),
-		streams:  make(map[control.StreamID]*stream),
+		opts:       o,
+		log:        cmp.Or(o.logger, slog.New(slog.DiscardHandler)),
+		wake:       make(chan struct{}, 1),
+		done:       make(chan struct{}),
+		cleanup:    func() {},
+		paused:     ErrNotReady,
+		changed:    make(chan struct{}),
+		lastStream: time.Now().Round(0),
+		circuits:   make(map[control.CircuitID]*circuit),
+		streams:    make(map[control.StreamID]*stream),
 	}
 	o.onPath = nil // the Manager's covers every dialer
 	var err error

@@ -65,7 +65,8 @@ func Password(password string) Option {
 	return func(o *options) { o.password, o.forManager = password, true }
 }
 
-// Logger receives what a Manager has to say; by default nothing is logged.
+// Logger receives what a Manager has to say. By default that is dropped, and
+// only the warnings of [selector.GuardLogger] reach [slog.Default].
 // Records never hold a credential. They name relays only at the debug level,
 // and destinations only with [LogDestinations].
 func Logger(l *slog.Logger) Option { return func(o *options) { o.logger, o.forManager = l, true } }

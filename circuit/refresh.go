@@ -36,7 +36,7 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore b
 		return false, err
 	}
 	c, dir := s.config, &m.directory
-	if old == nil || old.rulesText != c.rulesText {
+	if old == nil || old.rulesText != c.rulesText || dir.Directory == nil && m.network != nil {
 		m.dropNetwork(c)
 		dir.fresh = true
 	}
@@ -100,7 +100,8 @@ func (m *Manager) findSocksPort(ctx context.Context, conn *control.Conn) (string
 	return addrs[0], nil
 }
 
-// dropNetwork ends the use of the network and circuits made under other rules.
+// dropNetwork ends the use of the network and circuits made under other rules,
+// or for a tor that may have restarted.
 func (m *Manager) dropNetwork(c *config) {
 	m.weighing.Lock()
 	defer m.weighing.Unlock()

@@ -15,6 +15,15 @@ import (
 // leaves room for the guard algorithm to try every primary guard twice.
 const maxSetbacks = 20
 
+// noteActivity allows for a tor that has let its consensus expire while it was
+// dormant, or the machine slept. A stream wakes it, and can wait for the next.
+func (m *Manager) noteActivity(now time.Time) {
+	if now.Sub(m.lastStream) > time.Hour {
+		m.wakingUntil = now.Add(time.Minute)
+	}
+	m.lastStream = now.Round(0)
+}
+
 // dispatch finds circuits for the waiting streams, oldest first.
 func (m *Manager) dispatch() {
 	m.queue = slices.DeleteFunc(m.queue, func(s *stream) bool { return s.state != streamWaiting })
@@ -46,6 +55,10 @@ func (m *Manager) route(s *stream) bool {
 	var err error
 	if s.target, err = m.config.target(s.next, s.port, s.resolve); err == nil {
 		err = d.usable(now)
+	}
+	if errors.Is(err, selector.ErrNotLive) && now.Before(m.wakingUntil) {
+		s.lastErr = err
+		return true
 	}
 	if err != nil {
 		m.refuse(s, err)

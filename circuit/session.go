@@ -107,6 +107,7 @@ func (m *Manager) follow(conn *control.Conn) *control.Conn {
 				return nil
 			case <-time.After(delay):
 			}
+			m.directory = directory{} // a restarted tor may know less than we do
 			ctx, cancel := context.WithTimeout(m.ctx, refreshTimeout)
 			conn, err = m.connect(ctx)
 			cancel()

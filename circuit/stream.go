@@ -52,7 +52,7 @@ type stream struct {
 	setbacks  int                          // circuits that failed before it got onto them
 	refusedBy []consensusparse.Fingerprint // exits that will not do
 	slow      []consensusparse.Fingerprint // exits to avoid if there are others
-	lastErr   error                        // why the last exit did not do
+	lastErr   error                        // why the last attempt came to nothing
 	ended     control.Reason
 }
 
@@ -242,6 +242,7 @@ func (m *Manager) enqueue(s *stream, e control.Stream, garbled error) {
 	case s.detaches >= maxDetaches:
 		m.refuse(s, s.lastErr)
 	case s.state != streamWaiting:
+		m.noteActivity(time.Now())
 		s.state, s.next = streamWaiting, e.Host
 		s.mapped = !m.mapsAddresses && !isOnion(e.Host) && m.paused == nil
 		m.queue = append(m.queue, s)

@@ -1,0 +1,178 @@
+package circuit
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/selector/abwrs"
+	"github.com/waterfill/waterfill/selector/wf"
+)
+
+// No other test's selector heeds what this one publishes.
+func TestNewConsensusFlipsWaterfilling(t *testing.T) {
+	r := newRig(t)
+	sel := selector.New(wf.Auto())
+	m := r.attachAt(r.tor.ControlAddr(), sel)
+	open := r.open(m, r.echo)
+	inForce := func(name string) {
+		r.eventually(name+" is in force", func() bool {
+			time.Sleep(250 * time.Millisecond)
+			r.must(ping(open))
+			r.must(r.try(m, r.echo))
+			m.mu.Lock()
+			defer m.mu.Unlock()
+			return m.main.weights == name
+		})
+	}
+	inForce("abwrs")
+	before := r.circuit(m, r.echo)
+	r.must(shared.network.Publish(r.ctx, func(consensus []byte) ([]byte, error) {
+		annotated, _, err := wf.Annotate(consensus, nil, wf.Scheme())
+		return annotated, err
+	}))
+	inForce("published")
+	if r.circuit(m, r.echo) == before {
+		t.Error("a circuit of the old weights still takes streams")
+	}
+	r.must(shared.network.Publish(r.ctx, nil))
+	inForce("abwrs")
+}
+
+func TestLateMicrodescriptors(t *testing.T) {
+	r := newRig(t)
+	w := r.controlWire()
+	var late atomic.Value
+	late.Store("md/id/")
+	w.rewrite(func(line string) string {
+		if strings.Contains(line, late.Load().(string)) {
+			return "GETINFO md/id/" + strings.Repeat("0", 40) + "\r\n"
+		}
+		return line
+	}, func(line string) string { return strings.Replace(line, "enough-dir-info=1", "enough-dir-info=0", 1) })
+	m := r.attachAt(w.addr, abwrs.New())
+	r.until(m, "descriptors are awaited", func() bool { return errors.Is(m.paused, errNoDescriptors) })
+	waiting := r.held()
+
+	late.Store("md/id/" + node("e4").Identity.String())
+	r.must(<-waiting)
+	open := r.open(m, r.echo)
+	exit := func() string {
+		m.NewIdentity()
+		return r.path(m, r.echo).Exit.Nickname
+	}
+	for range 10 {
+		if exit() == "e4" {
+			t.Fatal("a relay was used without its descriptor")
+		}
+	}
+	late.Store("nothing")
+	r.eventually("the late relay is used", func() bool { return exit() == "e4" })
+	r.must(ping(open))
+}
+
+func TestServerDescriptors(t *testing.T) {
+	r := newRig(t, "UseMicrodescriptors 0")
+	if exit := r.path(r.attach(), r.echo).Exit; exit.Descriptor.Router == nil {
+		t.Error("the exit has no server descriptor")
+	}
+}
+
+func TestSchemeFails(t *testing.T) {
+	r := newRig(t)
+	broken := errors.New("broken")
+	m := r.attachAt(r.tor.ControlAddr(), selector.New(selector.SchemeFunc(func(*selector.Network) (selector.Weights, error) {
+		return selector.Weights{}, broken
+	})))
+	if err := r.try(m, r.echo); !errors.Is(err, broken) || r.try(r.app(), r.echo) == nil {
+		t.Errorf("got %v", err)
+	}
+}
+
+// confirmed returns the guards that have carried a circuit.
+func confirmed(m *Manager) map[string]bool {
+	names := map[string]bool{}
+	for _, g := range m.main.guards.(*selector.Guards).Status() {
+		if !g.ConfirmedOn.IsZero() {
+			names[g.Nickname] = true
+		}
+	}
+	return names
+}
+
+func TestDeadGuardIsStoodInFor(t *testing.T) {
+	t.Parallel()
+	link := newBareRig(t).uplink()
+	r := newSerialRig(t, "HTTPSProxy "+link.addr, "NumPrimaryGuards 1")
+	m := r.attach()
+	first := r.path(m, r.echo).Guard
+	link.block(func(addr string) bool { return addr == first.Addr.String() })
+	r.eventually("the guard is counted as down", func() bool {
+		_ = r.try(m, r.echo) // it may catch a dying circuit
+		return len(primaries(m)) > 1
+	})
+	next := r.path(m, r.echo).Guard
+	if next.Identity == first.Identity || primaries(m)[0] != first.Nickname {
+		t.Errorf("with %v down the guard is %v, and the primaries %v", first, next, primaries(m))
+	}
+	r.eventually("tor has the stand-in too", func() bool { return strings.Contains(r.spy.option(optEntryNodes), next.Identity.String()) })
+}
+
+func TestDeadNetworkCostsNoGuards(t *testing.T) {
+	t.Parallel()
+	link := newBareRig(t).uplink()
+	r := newSerialRig(t, "HTTPSProxy "+link.addr)
+	m := r.attach()
+	r.settle(m)
+	guards, used := primaries(m), confirmed(m)
+	link.block(everything)
+	r.until(m, "the circuits are gone", func() bool {
+		return !slices.ContainsFunc(m.main.circuits, func(c *circuit) bool { return c.state == circuitOpen })
+	})
+	for range 2 {
+		err := r.try(m, r.echo)
+		if _, noGuard := errors.AsType[*selector.NoRelayError](err); !noGuard && !errors.Is(err, ErrNoCircuit) {
+			t.Errorf("with no network: %v", err)
+		}
+	}
+	if !slices.Equal(guards, primaries(m)) || !maps.Equal(used, confirmed(m)) {
+		t.Errorf("the guards were %v (%v used), and are %v (%v)", guards, used, primaries(m), confirmed(m))
+	}
+	// Tor will not reconnect for a minute to a relay that failed, unless it restarts.
+	r.spy.verify()
+	r.tor.Kill()
+	link.block(nil)
+	r.must(r.tor.Restart(r.ctx))
+	m.mu.Lock()
+	r.spy = nil
+	m.mu.Unlock()
+	r.eventually("streams flow again", func() bool { return r.try(m, r.echo) == nil })
+	if guard := r.path(m, r.echo).Guard.Nickname; !slices.Contains(guards, guard) {
+		t.Errorf("the guard is now %s, not one of %v", guard, guards)
+	}
+}
+
+// A tor whose sample is full ignores EntryNodes that are not in it.
+func TestFullSampleIsDropped(t *testing.T) {
+	r := newRig(t)
+	w := r.controlWire()
+	var dropped atomic.Bool
+	w.rewrite(func(line string) string {
+		dropped.Store(dropped.Load() || line == "DROPGUARDS\r\n")
+		return line
+	}, func(line string) string {
+		if strings.HasPrefix(line, "$") { // a line of entry-guards
+			return strings.Repeat("$"+strings.Repeat("1", 40)+"~other up\r\n", 20)
+		}
+		return line
+	})
+	r.settle(r.attachAt(w.addr, abwrs.New()))
+	if !dropped.Load() {
+		t.Error("tor was left with a sample that lacks our guards")
+	}
+}
