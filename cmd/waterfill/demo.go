@@ -91,7 +91,8 @@ func (n *demoNarrator) Stage(text string) {
 }
 
 func (n *demoNarrator) Trial(w selector.Weights) {
-	n.say(fmt.Sprintf("downloading %d pages under %s (%s)", n.downloads, w.Name, w.Reason))
+	known := map[string]string{"abwrs": "classic weights", "wf": "Waterfilling"}
+	n.say(fmt.Sprintf("downloading %d pages under %s (%s)", n.downloads, known[w.Name], w.Name))
 	if w.Local {
 		warnf(n.cmd, "%s: %s", w.Name, selector.LocalWarning)
 	}
