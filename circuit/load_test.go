@@ -1,0 +1,214 @@
+package circuit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/net/proxy"
+
+	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/website"
+	"github.com/waterfill/waterfill/selector/wf"
+)
+
+func TestConcurrentDials(t *testing.T) {
+	const dials = 500
+	r := newRig(t)
+	m := r.attach()
+	d, err := m.NewDialer(wf.New())
+	r.must(err)
+	var wg, connected sync.WaitGroup
+	connected.Add(dials)
+	for i := range dials {
+		// Fifty identities need more circuits than may be built at once.
+		via := []proxy.ContextDialer{m, d, socks(r.tor.SocksAddr(), fmt.Sprint("user", i%50), "x")}[i%3]
+		wg.Go(func() {
+			c, err := via.DialContext(r.ctx, "tcp", r.echo)
+			connected.Done()
+			if err == nil {
+				defer c.Close()
+				connected.Wait()
+				err = ping(c)
+			}
+			if err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	wg.Wait()
+	m.catchUp(r.ctx)
+	if n := r.spy.verify(); n != dials {
+		t.Errorf("%d of %d streams were steered", n, dials)
+	}
+	users := map[control.CircuitID]string{}
+	for _, s := range r.spy.to("site.test") {
+		if user, ok := users[s.circuit]; ok && user != s.first.Username {
+			t.Errorf("circuit %d carried both %s and %s", s.circuit, user, s.first.Username)
+		}
+		users[s.circuit] = s.first.Username
+	}
+}
+
+// TestSoak is not parallel, since it counts the process's goroutines and memory.
+func TestSoak(t *testing.T) {
+	const streams, batches, workers = 10_000, 10, 25
+	r := newSerialRig(t)
+	r.spy.set("ExcludeNodes", "")
+	m := r.attach(Logger(nil))
+	measure := func() (goroutines int, heap uint64) {
+		r.until(m, "every stream is forgotten", func() bool { return len(m.queue)+len(m.main.dials) == 0 && !hasUserStreams(m) })
+		r.spy.verify()
+		r.spy.mu.Lock()
+		r.spy.streams, r.spy.bySource = map[control.StreamID]*seenStream{}, map[string]*seenStream{}
+		r.spy.mu.Unlock()
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.GC() // pools take two
+		runtime.ReadMemStats(&stats)
+		return runtime.NumGoroutine(), stats.HeapAlloc
+	}
+
+	var failed atomic.Int32
+	var firstHeap uint64
+	firstGoroutines := runtime.NumGoroutine()
+	for batch := range batches {
+		// A victim dies while it carries the streams of the moment.
+		victim := map[int]string{2: "victimM", 5: "victimE"}[batch]
+		if victim != "" {
+			r.eventually("a circuit runs through "+victim, func() bool {
+				m.NewIdentity()
+				return strings.Contains(r.path(m, r.echo).String(), victim)
+			})
+			defer func() { r.must(shared.network.StartRelay(r.ctx, victim)) }()
+		}
+		var next atomic.Int32
+		var wg sync.WaitGroup
+		for range workers {
+			wg.Go(func() {
+				for i := next.Add(1); i <= streams/batches; i = next.Add(1) {
+					switch {
+					case i%100 == 0:
+						m.NewIdentity()
+					case i == 2*workers && victim != "":
+						if err := shared.network.StopRelay(victim); err != nil {
+							t.Error(err)
+						}
+					}
+					// Only a stream whose circuit dies under it may fail, and none may hang.
+					switch err := r.try(m, r.echo); {
+					case errors.Is(err, ErrStreamFailed), errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET), errors.Is(err, syscall.EPIPE):
+						failed.Add(1)
+					case err != nil:
+						t.Error(err)
+					}
+				}
+			})
+		}
+		wg.Wait()
+		if _, heap := measure(); batch == 0 {
+			firstHeap = heap
+		}
+	}
+	if n := failed.Load(); n > streams/20 {
+		t.Errorf("%d streams failed", n)
+	}
+	r.eventually("the circuits are as few as at the start", func() bool {
+		circuits, err := r.spy.Circuits(r.ctx)
+		r.must(err)
+		circuits = slices.DeleteFunc(circuits, func(c control.Circuit) bool { return slices.Contains(c.BuildFlags, "ONEHOP_TUNNEL") })
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		return len(m.circuits) <= maxSpare && len(circuits) <= maxSpare
+	})
+	r.eventually("the goroutines are as few as at the start", func() bool { return runtime.NumGoroutine() <= firstGoroutines+10 })
+	// A leaked stream record alone would be over 4 MB.
+	_, heap := measure()
+	if heap > firstHeap+2<<20 {
+		t.Errorf("the heap grew from %d to %d bytes", firstHeap, heap)
+	}
+	t.Logf("%d of %d streams failed; the heap went from %d to %d bytes", failed.Load(), streams, firstHeap, heap)
+}
+
+func hasUserStreams(m *Manager) bool {
+	for _, s := range m.streams {
+		if s.host == "site.test" {
+			return true
+		}
+	}
+	return false
+}
+
+// BenchmarkBesideTor downloads in turn through a steered tor and a stock one,
+// which is what "waterfill proxy --selector tor" runs. Both are held to the
+// same three relays, and both are reached by their SocksPort.
+func BenchmarkBesideTor(b *testing.B) {
+	path := []string{"EntryNodes g1", "MiddleNodes m1", "ExitNodes e4"}
+	ours, stock := newSerialRig(b, path...), newSerialRig(b, append(path, "ConfluxEnabled 0")...)
+	ours.spy.Close()
+	stock.spy.Close()
+	ours.spy = nil
+	ours.attachAt(ours.tor.ControlAddr(), wf.New(), Logger(nil))
+	site, err := website.Start()
+	ours.must(err)
+	defer site.Close()
+
+	fetch := func(b *testing.B, r *rig, size int) (firstByte, all time.Duration) {
+		client := &http.Client{Transport: &http.Transport{DialContext: r.app().DialContext, DisableKeepAlives: true}}
+		ctx, cancel := context.WithTimeout(b.Context(), patience)
+		defer cancel()
+		req, err := http.NewRequestWithContext(ctx, http.MethodGet, site.URL(size), nil)
+		if err != nil {
+			b.Fatal(err)
+		}
+		start := time.Now()
+		resp, err := client.Do(req)
+		if err != nil {
+			b.Fatal(err)
+		}
+		defer resp.Body.Close()
+		firstByte = time.Since(start)
+		if _, err := io.Copy(io.Discard, resp.Body); err != nil {
+			b.Fatal(err)
+		}
+		return firstByte, time.Since(start)
+	}
+	compare := func(b *testing.B, size int) (firstByte, all [2]float64) {
+		var firsts, alls [2][]time.Duration
+		rigs := [2]*rig{ours, stock}
+		for _, r := range rigs {
+			fetch(b, r, size) // so that circuits are ready
+		}
+		for n := 0; b.Loop(); n++ {
+			for _, i := range []int{n % 2, 1 - n%2} {
+				first, all := fetch(b, rigs[i], size)
+				firsts[i], alls[i] = append(firsts[i], first), append(alls[i], all)
+			}
+		}
+		median := func(times []time.Duration) float64 { slices.Sort(times); return times[len(times)/2].Seconds() }
+		return [2]float64{median(firsts[0]), median(firsts[1])}, [2]float64{median(alls[0]), median(alls[1])}
+	}
+	b.Run("FirstByte", func(b *testing.B) {
+		first, _ := compare(b, 1)
+		b.ReportMetric(first[0]*1e3, "ours-ms")
+		b.ReportMetric(first[1]*1e3, "tor-ms")
+		b.ReportMetric(first[0]/first[1], "ours/tor")
+	})
+	b.Run("Throughput", func(b *testing.B) {
+		const size = 5 << 20
+		_, all := compare(b, size)
+		b.ReportMetric(size/all[0]/1e6, "ours-MB/s")
+		b.ReportMetric(size/all[1]/1e6, "tor-MB/s")
+		b.ReportMetric(all[1]/all[0], "ours/tor")
+	})
+}
