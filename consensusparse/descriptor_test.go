@@ -139,6 +139,17 @@ func TestABadDescriptorCostsOnlyItself(t *testing.T) {
 	}
 }
 
+func TestWhiteSpaceDoesNotHideAnObject(t *testing.T) {
+	const head = "onion-key\n\n -----BEGIN X-----\nAAAA\n"
+	if good, _, err := cp.ParseMicrodescriptors([]byte(head + "-----END X-----\np accept 80\n")); err != nil || len(good) != 1 {
+		t.Errorf("a whole object gave %v, %v", good, err)
+	}
+	good, skipped, _ := cp.ParseMicrodescriptors([]byte(head + "p accept 80\n-----END X-----\n"))
+	if len(good) != 0 || len(skipped) != 1 || skipped[0].Line != 5 {
+		t.Errorf("an item inside an object gave %v, and skipped %v", good, skipped)
+	}
+}
+
 func TestDescriptorFilesOfTheWrongKind(t *testing.T) {
 	for _, text := range []string{"<html>\n", sample, server + "onion-key\n", "hello\n"} {
 		if _, _, err := cp.ParseMicrodescriptors([]byte(text)); !errors.Is(err, cp.ErrWrongDocument) {

@@ -54,6 +54,9 @@ func (s *scanner) next() bool {
 			continue
 		}
 		s.label, s.object = nil, nil
+		if !s.atEnd() && s.text[s.pos] <= ' ' {
+			s.skipToObject()
+		}
 		if !s.atEnd() && s.text[s.pos] == '-' {
 			s.err = s.readObject()
 		}
@@ -74,6 +77,16 @@ func (s *scanner) readLine() []byte {
 
 // lineEnd returns the offset just past the current item's first line.
 func (s *scanner) lineEnd() int { return s.start + bytes.IndexByte(s.text[s.start:], '\n') + 1 }
+
+// skipToObject passes over white space if an object follows it. Tor gives that
+// object to the item before, so its lines must not be read as items.
+func (s *scanner) skipToObject() {
+	if rest := bytes.TrimLeft(s.text[s.pos:], " \t\n"); hasPrefix(rest, "-----BEGIN ") {
+		start := len(s.text) - len(rest)
+		s.lines += bytes.Count(s.text[s.pos:start], []byte("\n"))
+		s.pos = start
+	}
+}
 
 func (s *scanner) readObject() error {
 	err := s.readObjectLines()

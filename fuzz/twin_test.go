@@ -24,18 +24,18 @@ func fields(s string) []string {
 // items returns the words of each line that is neither blank nor part of an object.
 func items(text []byte) [][]string {
 	var all [][]string
-	inObject := false
+	inObject, afterItem := false, false
 	for line := range strings.SplitSeq(string(text), "\n") {
-		if inObject || strings.HasPrefix(line, "-----BEGIN ") && len(all) > 0 {
-			inObject = !strings.HasPrefix(line, "-----END ")
+		if inObject || afterItem && strings.HasPrefix(strings.TrimLeft(line, " \t"), "-----BEGIN ") {
+			inObject, afterItem = !strings.HasPrefix(line, "-----END "), false
 			continue
 		}
 		words := fields(line)
 		if len(words) > 0 && words[0] == "opt" {
-			words = words[1:]
+			words, afterItem = words[1:], false
 		}
 		if len(words) > 0 {
-			all = append(all, words)
+			all, afterItem = append(all, words), true
 		}
 	}
 	return all
