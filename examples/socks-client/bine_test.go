@@ -22,7 +22,7 @@ func startBine(ctx context.Context, t *testing.T, conf *tor.StartConf) *tor.Tor 
 	conf.DataDir, conf.ProcessCreator = t.TempDir(), &torRunner{t: t}
 	b, err := tor.Start(ctx, conf)
 	check(t, err)
-	t.Cleanup(func() { b.Close() })
+	t.Cleanup(func() { stopTor(b) })
 	return b
 }
 

@@ -62,7 +62,7 @@ func run(ctx context.Context, conf *tor.StartConf, dir, listen string, out *log.
 	if err != nil {
 		return err
 	}
-	defer t.Close()
+	defer stopTor(t)
 	m, err := circuit.Attach(ctx, fmt.Sprint("127.0.0.1:", t.ControlPort), abwrs.New(), circuit.StateDir(dir))
 	if err != nil {
 		return err
@@ -115,6 +115,17 @@ func run(ctx context.Context, conf *tor.StartConf, dir, listen string, out *log.
 			}
 		}()
 	}
+}
+
+// stopTor is t.Close, but waits for tor to exit. bine gives up after 300 ms, and
+// then has a data race on t.Process.
+func stopTor(t *tor.Tor) {
+	process := t.Process
+	t.Process = nil
+	if t.Close() != nil {
+		t.ProcessCancelFunc()
+	}
+	_ = process.Wait()
 }
 
 // forward carries one connection to tor's own SOCKS port.

@@ -163,7 +163,6 @@ func (r *torRunner) Start() error {
 		defer close(r.ended)
 		_ = r.cmd.Wait()
 	}()
-	// bine gives tor 300 ms to exit, and its data directory is about to be removed.
 	r.t.Cleanup(func() {
 		_ = r.cmd.Process.Kill()
 		if <-r.ended; r.t.Failed() {
