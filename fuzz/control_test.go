@@ -25,6 +25,7 @@ func FuzzControlReply(f *testing.F) {
 		"250-ExitNodes\n250 Log=\"a\\n\\101\\\"\"\n",
 		"650 CIRC 7 BUILT " + hop + "~a," + hop + "=b BUILD_FLAGS=NEED_CAPACITY,IS_INTERNAL PURPOSE=GENERAL REASON=TIMEOUT\n",
 		"650 STREAM 9 NEW 0 [2001:db8::1]:443 SOCKS_USERNAME=\"a b=c\" ISO_FIELDS=DESTPORT,SESSION_GROUP\n",
+		"650 STREAM 9 NEW 0 a\n250 OK\nb:80 ISO_FIELDS=\n250 OK\n",
 		"650-CONF_CHANGED\n650-UseBridges=1\n650 OK\n250-cut\n650 off",
 	} {
 		f.Add([]byte(strings.ReplaceAll(seed, "\n", "\r\n")))
@@ -65,9 +66,22 @@ func readReplies(r io.Reader) (replies []control.Reply, err error) {
 
 var statusLine = regexp.MustCompile(`^\d\d\d[ +-]`)
 
+// slowLines ends a line at each CRLF, except where a host name may hold it:
+// early in a STREAM event that has yet to reach its last field.
+func slowLines(data string) (lines []string, unfinished string) {
+	for part := range strings.SplitAfterSeq(data, "\r\n") {
+		unfinished += part
+		line := strings.TrimSuffix(unfinished, "\r\n")
+		inHostName := strings.HasPrefix(line, "650 STREAM ") && len(line) < 80+256 && !strings.Contains(line, " ISO_FIELDS=")
+		if strings.HasSuffix(part, "\r\n") && !inHostName {
+			lines, unfinished = append(lines, line), ""
+		}
+	}
+	return lines, unfinished
+}
+
 func slowReplies(data string) (replies []control.Reply, err error) {
-	lines := strings.Split(data, "\r\n")
-	lines, unfinished := lines[:len(lines)-1], lines[len(lines)-1]
+	lines, unfinished := slowLines(data)
 	var reply control.Reply
 	inBlock := false
 	for _, line := range lines {
