@@ -82,10 +82,10 @@ func (m *Manager) NewDialer(sel selector.Selector, opts ...Option) (*Dialer, err
 	}
 	m.mu.Lock()
 	defer m.unlock()
+	m.dialers[d.user] = d
 	if err != nil {
 		return nil, errors.Join(err, d.shut(err))
 	}
-	m.dialers[d.user] = d
 	d.configureGuards(m.config.guards)
 	if m.network != nil {
 		d.weighed(nil)
@@ -126,10 +126,10 @@ func (d *Dialer) Close() error {
 }
 
 func (d *Dialer) shut(reason error) error {
-	if d.closed != nil {
+	m := d.m
+	if m.dialers[d.user] != d {
 		return nil
 	}
-	m := d.m
 	d.closed = reason
 	delete(m.dialers, d.user)
 	d.failDials(reason)

@@ -123,6 +123,23 @@ func TestDeadGuardIsStoodInFor(t *testing.T) {
 	r.eventually("tor has the stand-in too", func() bool { return strings.Contains(r.spy.option(optEntryNodes), next.Identity.String()) })
 }
 
+// A guard that swallows everything gives tor no failure to report.
+func TestSilentGuardMissesItsDeadline(t *testing.T) {
+	t.Parallel()
+	link := newBareRig(t).uplink()
+	r := newSerialRig(t, "HTTPSProxy "+link.addr)
+	m := r.attach()
+	r.settle(m)
+	link.stall.Lock()
+	defer link.stall.Unlock()
+	_, err := m.NewDialer(abwrs.New())
+	r.must(err)
+	r.until(m, "a guard is counted as down", func() bool {
+		m.sweep(time.Now().Add(2 * time.Minute))
+		return slices.ContainsFunc(m.main.guards.(*selector.Guards).Status(), func(g selector.GuardStatus) bool { return g.Unreachable })
+	})
+}
+
 func TestDeadNetworkCostsNoGuards(t *testing.T) {
 	t.Parallel()
 	link := newBareRig(t).uplink()

@@ -66,7 +66,7 @@ func TestSoak(t *testing.T) {
 	r := newSerialRig(t)
 	r.spy.set("ExcludeNodes", "")
 	m := r.attach(Logger(nil))
-	measure := func() (goroutines int, heap uint64) {
+	measure := func() (heap uint64) {
 		r.until(m, "every stream is forgotten", func() bool { return len(m.queue)+len(m.main.dials) == 0 && !hasUserStreams(m) })
 		r.spy.verify()
 		r.spy.mu.Lock()
@@ -76,7 +76,7 @@ func TestSoak(t *testing.T) {
 		runtime.GC()
 		runtime.GC() // pools take two
 		runtime.ReadMemStats(&stats)
-		return runtime.NumGoroutine(), stats.HeapAlloc
+		return stats.HeapAlloc
 	}
 
 	var failed atomic.Int32
@@ -116,7 +116,7 @@ func TestSoak(t *testing.T) {
 			})
 		}
 		wg.Wait()
-		if _, heap := measure(); batch == 0 {
+		if heap := measure(); batch == 0 {
 			firstHeap = heap
 		}
 	}
@@ -133,7 +133,7 @@ func TestSoak(t *testing.T) {
 	})
 	r.eventually("the goroutines are as few as at the start", func() bool { return runtime.NumGoroutine() <= firstGoroutines+10 })
 	// A leaked stream record alone would be over 4 MB.
-	_, heap := measure()
+	heap := measure()
 	if heap > firstHeap+2<<20 {
 		t.Errorf("the heap grew from %d to %d bytes", firstHeap, heap)
 	}

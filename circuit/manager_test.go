@@ -281,6 +281,13 @@ func TestAttachVia(t *testing.T) {
 // work beside us and begin at our guards.
 func TestTorsOwnCircuits(t *testing.T) {
 	r := newRig(t, "NumPrimaryGuards 2", "VanguardsLiteEnabled 0", "AutomapHostsOnResolve 1")
+	publish := func() string {
+		reply, err := r.spy.Do(r.ctx, "ADD_ONION NEW:ED25519-V3 Flags=DiscardPK Port=80,127.0.0.1:"+r.port)
+		r.must(err)
+		id, _ := reply.Info("ServiceID")
+		return string(id) + ".onion"
+	}
+	older := publish()
 	m := r.attach()
 	r.settle(m)
 	ours := map[string]bool{}
@@ -291,10 +298,7 @@ func TestTorsOwnCircuits(t *testing.T) {
 		t.Fatalf("NumPrimaryGuards 2 gave %v", primaries(m))
 	}
 
-	reply, err := r.spy.Do(r.ctx, "ADD_ONION NEW:ED25519-V3 Flags=DiscardPK Port=80,127.0.0.1:"+r.port)
-	r.must(err)
-	id, _ := reply.Info("ServiceID")
-	onion := string(id) + ".onion"
+	onion := publish()
 	// A service takes time to publish itself, and moves every few minutes here.
 	reach := func(via proxy.ContextDialer, host string) {
 		r.eventually(host+" answers", func() bool {
@@ -308,10 +312,10 @@ func TestTorsOwnCircuits(t *testing.T) {
 		})
 	}
 	reach(m, onion)
-	reach(r.app(), onion)
+	reach(r.app(), older)
 
 	// Tor maps names only after it has been told the circuit.
-	_, err = r.spy.Do(r.ctx, "MAPADDRESS alias.test="+onion+" plain.onion=site.test")
+	_, err := r.spy.Do(r.ctx, "MAPADDRESS alias.test="+onion+" plain.onion=site.test")
 	r.must(err)
 	reach(m, "alias.test")
 	m.catchUp(r.ctx)

@@ -48,7 +48,8 @@ func Guards(g selector.GuardPicker) Option { return func(o *options) { o.guards 
 
 // OnPath calls f for each stream that has connected on a chosen path, before
 // its dial returns. Given to a Manager, it sees the streams of every dialer and
-// application. Streams wait while f runs, so f must not block, dial or close.
+// application. Calls come one at a time, and streams wait meanwhile, so f must
+// not block, dial or close.
 func OnPath(f func(Stream)) Option { return func(o *options) { o.onPath = f } }
 
 // A Stream is a connection and the path that carries it.

@@ -115,7 +115,7 @@ func (m *Manager) predict() {
 		if d.usable(now) != nil || d.failures > 0 && now.Before(d.noSpareUntil) {
 			continue
 		}
-		for i := 0; i < len(d.expected); i++ { // the list may grow
+		for i := range d.expected {
 			m.keepReady(d, i, now)
 		}
 	}

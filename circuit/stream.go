@@ -69,8 +69,8 @@ func (m *Manager) track(e control.Stream) *stream {
 	identity := s.dialer.identity
 	if s.dialer.user == e.Username && strings.HasPrefix(e.Password, dialPrefix) {
 		// This password only tells dials apart, and must not isolate them.
-		if s.dial, e.Password = s.dialer.dials[e.Password], ""; s.dial != nil {
-			s.dial.stream, identity = s, s.dial.identity
+		if call := s.dialer.dials[e.Password]; call != nil && call.stream == nil {
+			s.dial, call.stream, identity, e.Password = call, s, call.identity, ""
 		} else {
 			s.dialer = nil // its caller has given up
 		}

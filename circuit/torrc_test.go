@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
@@ -84,6 +85,27 @@ func TestPathOptionsHold(t *testing.T) {
 		}
 	}
 	r.must(r.try(m, r.echo))
+}
+
+func TestSocksPortFlags(t *testing.T) {
+	r := newRig(t)
+	port := r.serveEcho("[::1]:0")
+	m := r.attach()
+	r.spy.set("SocksPort", "127.0.0.1:auto KeepAliveIsolateSOCKSAuth NoIPv4Traffic")
+	r.settle(m)
+	app := socks(m.SocksAddr(), "user", "password")
+	dirtied := func() time.Time {
+		s := r.spy.streamOf(r.open(app, "six.test:"+port))
+		if len(s.tried) != 1 {
+			t.Errorf("with NoIPv4Traffic a name went to %d exits", len(s.tried))
+		}
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		return m.circuits[s.circuit].dirtySince
+	}
+	if first := dirtied(); !dirtied().After(first) {
+		t.Error("a stream with credentials did not keep its circuit alive")
+	}
 }
 
 // No two relays of the network share a /16, so the wire says that two do.

@@ -51,7 +51,7 @@ back. After any other end, a joined tor holds new streams back.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			err := f.run(cmd)
-			if errors.Is(err, context.Canceled) && cmd.Context().Err() != nil {
+			if errors.Is(err, context.Canceled) {
 				return nil // Ctrl-C is how a proxy ends
 			}
 			return err
