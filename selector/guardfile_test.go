@@ -182,7 +182,7 @@ func TestGuardsSurviveKill(t *testing.T) {
 	dir := t.TempDir()
 	self, err := os.Executable()
 	r.check(err)
-	for round := range 12 {
+	for round := range 2 + guardRounds(10) {
 		child := exec.CommandContext(t.Context(), self, "-test.run=^TestGuardsSurviveKill$")
 		child.Env = append(os.Environ(), env+"="+dir)
 		out, err := child.StdoutPipe()

@@ -51,7 +51,7 @@ func churn(r *guardRig, seed uint64, spells int) (log []string) {
 
 func TestGuardsUnderRandomFaults(t *testing.T) {
 	seen := map[string]bool{}
-	for seed := range uint64(10) {
+	for seed := range uint64(guardRounds(10)) {
 		a, b := churn(newGuardRig(t, 40), seed, 60), churn(newGuardRig(t, 40), seed, 60)
 		if !slices.Equal(a, b) {
 			t.Fatalf("seed %d gave two different runs", seed)

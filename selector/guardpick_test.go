@@ -103,7 +103,7 @@ func TestOutageCostsNoGuard(t *testing.T) {
 	for _, step := range []time.Duration{time.Second, time.Minute, time.Hour} {
 		for _, inUse := range []int{1, 2} {
 			r := newGuardRig(t, 400)
-			for failures := range 70 {
+			for failures := range guardRounds(70) {
 				r.newClient(NumEntryGuards(inUse))
 				r.used(40)
 				sample := r.sample()

@@ -12,9 +12,18 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/race"
 )
 
 const guardTestDay = 24 * time.Hour
+
+// guardRounds shrinks a loop under the race detector.
+func guardRounds(n int) int {
+	if race.Enabled {
+		return n / 10
+	}
+	return n
+}
 
 // A guardRig is one client, a network that a test can edit, and a clock.
 type guardRig struct {

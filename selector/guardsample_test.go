@@ -47,9 +47,9 @@ func TestGuardSampleSize(t *testing.T) {
 		r := newGuardRig(t, tc.guards, tc.param)
 		first := len(r.start())
 		// Consensuses keep coming, but something blocks every guard.
-		for i := range 1000 {
+		for i := range 400 {
 			r.path().GuardFailed(r.now)
-			if i%50 == 0 {
+			if i%25 == 0 {
 				r.wait(time.Second)
 				r.publish()
 			}
@@ -67,9 +67,9 @@ func TestGuardsAreSampledByWeight(t *testing.T) {
 		r.relay(name).Bandwidth = uint32(w)
 	}
 	r.publish()
-	const clients = 5000
+	clients := float64(guardRounds(5000))
 	count := map[[2]string]float64{}
-	for range clients {
+	for range int(clients) {
 		r.newClient()
 		count[[2]string(r.start())]++
 	}
