@@ -47,7 +47,7 @@ result says so if the CPU, not the relays' limits, may have set the pace.`,
 	flags.Float64Var(&f.capacity, "capacity", 8, "what the exits can carry together, in `MiB/s`")
 	flags.IntVar(&f.cfg.Clients, "clients", 100, "the `number` of clients, a tenth of them bulk clients")
 	flags.IntVar(&f.cfg.Runs, "runs", 4, "the `number` of runs of each load and mix")
-	flags.DurationVar(&f.cfg.Duration, "duration", 16*time.Second, "the `time` that each run lasts")
+	flags.DurationVar(&f.cfg.Duration, "duration", 15*time.Second, "the `time` that each run lasts")
 	flags.Uint64Var(&f.cfg.Seed, "seed", 0, "the `number` that fixes the schedule of downloads (default: a random one, which is printed)")
 	addInputFlags(cmd)
 	f.schemes = addSchemeFlag(cmd, "wf")
