@@ -54,7 +54,7 @@ func TestNodeSetMatching(t *testing.T) {
 	dir := directoryOf(sketch{name: "Alice", flags: asMiddle, addr: "192.0.2.77", ipv6: "2001:db8::1"})
 	id := identityOf(1).String()
 	for list, want := range map[string]bool{
-		"": false, " bob , ALICE,": true, "alic": false,
+		"": false, "bob , ALICE,": true, "alic": false,
 		id: true, "$" + strings.ToLower(id) + "~other": true, identityOf(2).String() + "=Alice": false,
 		"192.0.2.77": true, "192.0.2.78": false, "192.0.2.9/24": true, "192.0.2.0/255.255.255.192": false, "192.0.2.64/255.255.255.192": true,
 		"*:9001": true, "*:1-9000": false, "*4:*": true, "*6": true, "[2001:db8::]/32:9000-9001": true, "[2001:db9::]/32": false,

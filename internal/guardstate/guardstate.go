@@ -1,5 +1,5 @@
 // Package guardstate reads and writes the bytes of the guard state file, which
-// docs/guards.md describes.
+// docs/formats.md describes.
 package guardstate
 
 import (
