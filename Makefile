@@ -8,7 +8,7 @@ GOLANGCI_LINT ?= $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
 FUZZTIME      ?= 1m
 
 # Under the race detector these shrink their largest tests, so they also run without it.
-FULL_SIZE := ./consensusparse/... ./selector/... ./anonymity/... ./sim/... ./internal/analyze/...
+FULL_SIZE := ./consensusparse/... ./selector/... ./anonymity/... ./sim/... ./internal/analyze/... ./internal/archive/...
 
 .PHONY: build demo test lint fuzz measure dist release-check api clean
 

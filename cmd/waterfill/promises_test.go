@@ -1,0 +1,27 @@
+package main
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/spf13/pflag"
+
+	"github.com/waterfill/waterfill/internal/promises"
+)
+
+func TestCommandLineIsRecorded(t *testing.T) {
+	var lines []string
+	for _, cmd := range newRoot().Commands() {
+		lines = append(lines, cmd.Name())
+		cmd.Flags().VisitAll(func(f *pflag.Flag) {
+			lines = append(lines, fmt.Sprintf("%s --%s", cmd.Name(), f.Name))
+			if f.Shorthand != "" {
+				lines = append(lines, fmt.Sprintf("%s -%s", cmd.Name(), f.Shorthand))
+			}
+		})
+	}
+	for _, scheme := range schemeChoices {
+		lines = append(lines, "--selector "+scheme.name)
+	}
+	promises.Check(t, "command.txt", lines)
+}
