@@ -62,7 +62,7 @@ func TestConcurrentDials(t *testing.T) {
 
 // TestSoak is not parallel, since it counts the process's goroutines and memory.
 func TestSoak(t *testing.T) {
-	const streams, batches, workers = 10_000, 10, 25
+	const streams, batches, workers = 10_000, 10, 80
 	r := newSerialRig(t)
 	r.spy.set("ExcludeNodes", "")
 	m := r.attach(Logger(nil))
@@ -100,7 +100,7 @@ func TestSoak(t *testing.T) {
 					switch {
 					case i%100 == 0:
 						m.NewIdentity()
-					case i == 2*workers && victim != "":
+					case i == workers && victim != "":
 						if err := shared.network.StopRelay(victim); err != nil {
 							t.Error(err)
 						}

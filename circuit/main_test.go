@@ -145,7 +145,7 @@ func newSerialRig(t testing.TB, torrc ...string) *rig {
 func newBareRig(t testing.TB) *rig {
 	t.Helper()
 	privateNetwork(t)
-	ctx, cancel := context.WithTimeout(t.Context(), 2*patience)
+	ctx, cancel := context.WithTimeout(t.Context(), 4*patience)
 	t.Cleanup(cancel)
 	r := &rig{TB: t, ctx: ctx}
 	r.port = r.serveEcho("127.0.0.1:0")
