@@ -13,11 +13,10 @@ import (
 	"github.com/waterfill/waterfill/selector"
 )
 
-// dialPrefix begins the SOCKS password by which a dial finds its stream.
-const dialPrefix = "waterfill-dial-"
-
 // A dial is a call of DialContext in progress.
 type dial struct {
+	key       string // in Dialer.dials: its source address, or else its password
+	source    string // as tor would report it; empty on a Unix socket
 	identity  int
 	fail      context.CancelCauseFunc
 	confirmed chan selector.Path // receives once, when the stream is known to be where it should
@@ -54,6 +53,9 @@ func (d *Dialer) Dial(network, address string) (net.Conn, error) {
 // see [ErrClosed] and those beside it.
 func (d *Dialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
 	conn, err := d.connect(ctx, network, address)
+	for errors.Is(err, errSourceHidden) {
+		conn, err = d.connect(ctx, network, address)
+	}
 	if err != nil {
 		return nil, &dialError{address, err}
 	}
@@ -79,21 +81,17 @@ func (d *Dialer) connect(ctx context.Context, network, address string) (*Conn, e
 	defer fail(nil)
 
 	call := &dial{fail: fail, confirmed: make(chan selector.Path, 1)}
-	socksAddr, password, err := d.register(ctx, call)
+	socksAddr, err := d.register(ctx, call)
 	if err != nil {
 		return nil, err
 	}
 	defer func() {
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		delete(d.dials, password)
+		if d.dials[call.key] == call {
+			delete(d.dials, call.key)
+		}
 	}()
-	sent := password
-	if isOnion(host) {
-		// Tor isolates these itself, so each new password would cost a rendezvous.
-		sent = fmt.Sprint("identity-", call.identity)
-		call.confirmed <- selector.Path{}
-	}
 
 	socksNetwork, socksAddress := control.SplitAddr(socksAddr)
 	conn, err := new(net.Dialer).DialContext(ctx, socksNetwork, socksAddress)
@@ -101,7 +99,15 @@ func (d *Dialer) connect(ctx context.Context, network, address string) (*Conn, e
 		return nil, d.explain(ctx, call, fmt.Errorf("%w: %w", ErrNotReady, err))
 	}
 	keep := context.AfterFunc(ctx, func() { conn.Close() })
-	if err = socksConnect(conn, d.user, sent, host, port); err == nil {
+	var password string
+	if isOnion(host) {
+		// Tor isolates these itself, so each new password would cost a rendezvous.
+		password = fmt.Sprint("identity-", call.identity)
+		call.confirmed <- selector.Path{}
+	} else {
+		password = d.label(call, conn.LocalAddr())
+	}
+	if err = socksConnect(conn, d.user, password, host, port); err == nil {
 		select {
 		case path := <-call.confirmed:
 			if keep() {
@@ -115,8 +121,8 @@ func (d *Dialer) connect(ctx context.Context, network, address string) (*Conn, e
 }
 
 // register waits until tor is known to hold new streams for us, and returns
-// where and with what password to connect.
-func (d *Dialer) register(ctx context.Context, call *dial) (socksAddr, password string, err error) {
+// where to connect.
+func (d *Dialer) register(ctx context.Context, call *dial) (socksAddr string, err error) {
 	m := d.m
 	if m.SocksAddr() == "" {
 		m.catchUp(ctx)
@@ -133,15 +139,15 @@ func (d *Dialer) register(ctx context.Context, call *dial) (socksAddr, password 
 			err = fmt.Errorf("%w: it has no SocksPort", ErrNotReady)
 		default:
 			d.dialCount++
-			socksAddr, password, call.identity = m.socksAddr, dialPrefix+strconv.Itoa(d.dialCount), d.identity
-			d.dials[password] = call
+			socksAddr, call.key, call.identity = m.socksAddr, dialPrefix+strconv.Itoa(d.dialCount), d.identity
+			d.dials[call.key] = call
 		}
 		return true
 	})
 	if waitErr != nil {
 		err = waitErr
 	}
-	return socksAddr, password, err
+	return socksAddr, err
 }
 
 // catchUp waits for the events of whatever the caller has just told tor over

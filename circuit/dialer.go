@@ -32,7 +32,7 @@ type Dialer struct {
 	guardConfig guardConfig
 	identity    int
 	dialCount   int
-	dials       map[string]*dial // by SOCKS password
+	dials       map[string]*dial // by their keys
 	circuits    []*circuit       // those that may take streams
 	expected    []expectation
 

@@ -19,6 +19,7 @@ import (
 
 	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/internal/website"
+	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/wf"
 )
 
@@ -63,7 +64,7 @@ func TestConcurrentDials(t *testing.T) {
 // TestSoak is not parallel, since it counts the process's goroutines and memory.
 func TestSoak(t *testing.T) {
 	const streams, batches, workers = 10_000, 10, 80
-	r := newSerialRig(t)
+	r := newSerialRig(t, "ConfluxEnabled 0") // or tor rebuilds the legs that it had begun
 	r.spy.set("ExcludeNodes", "")
 	m := r.attach(Logger(nil))
 	measure := func() (heap uint64) {
@@ -123,14 +124,7 @@ func TestSoak(t *testing.T) {
 	if n := failed.Load(); n > streams/20 {
 		t.Errorf("%d streams failed", n)
 	}
-	r.eventually("the circuits are as few as at the start", func() bool {
-		circuits, err := r.spy.Circuits(r.ctx)
-		r.must(err)
-		circuits = slices.DeleteFunc(circuits, func(c control.Circuit) bool { return slices.Contains(c.BuildFlags, "ONEHOP_TUNNEL") })
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		return len(m.circuits) <= maxSpare && len(circuits) <= maxSpare
-	})
+	r.onlySpareCircuitsRemain(m)
 	r.eventually("the goroutines are as few as at the start", func() bool { return runtime.NumGoroutine() <= firstGoroutines+10 })
 	// A leaked stream record alone would be over 4 MB.
 	heap := measure()
@@ -138,6 +132,47 @@ func TestSoak(t *testing.T) {
 		t.Errorf("the heap grew from %d to %d bytes", firstHeap, heap)
 	}
 	t.Logf("%d of %d streams failed; the heap went from %d to %d bytes", failed.Load(), streams, firstHeap, heap)
+}
+
+// onlySpareCircuitsRemain waits until, with no stream left, both we and tor have
+// let go of every circuit but those kept ready.
+func (r *rig) onlySpareCircuitsRemain(m *Manager) {
+	r.Helper()
+	m.NewIdentity()
+	var circuits []control.Circuit
+	defer func() {
+		if r.Failed() {
+			r.Logf("tor's circuits: %+v", circuits)
+		}
+	}()
+	r.eventually("only spare circuits remain", func() bool {
+		all, err := r.spy.Circuits(r.ctx)
+		r.must(err)
+		circuits = slices.DeleteFunc(all, func(c control.Circuit) bool { return c.Purpose != "GENERAL" || len(c.BuildFlags) > 0 })
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		return len(m.circuits) <= maxSpare && len(circuits) <= maxSpare
+	})
+}
+
+func TestSurplusCircuitsAreClosed(t *testing.T) {
+	r := newRig(t, "ConfluxEnabled 0")
+	m := r.attach()
+	r.settle(m)
+	for range maxSpare + 5 {
+		r.until(m, "another circuit is launched", func() bool {
+			if m.paused != nil {
+				return false
+			}
+			path, err := m.main.draw(selector.Request{Target: firstTarget, Now: time.Now()})
+			if err == nil {
+				m.launch(m.main, path)
+			}
+			return err == nil
+		})
+	}
+	r.until(m, "they are built", func() bool { return m.building == 0 })
+	r.onlySpareCircuitsRemain(m)
 }
 
 func hasUserStreams(m *Manager) bool {

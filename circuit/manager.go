@@ -48,6 +48,7 @@ type Manager struct {
 	// changed is closed and replaced when conn, paused or socksAddr changes.
 	changed   chan struct{}
 	socksAddr string
+	sources   sourceView
 	config    *config
 	// edits counts changes to tor's settings, so that a refresh can tell whether
 	// what it read is still true.

@@ -75,6 +75,18 @@ func (m *Manager) sweep(now time.Time) {
 			}
 		}
 	}
+	for _, d := range m.dialers {
+		m.trim(d)
+	}
+}
+
+// trim closes a dialer's oldest clean circuits beyond maxSpare. They are left
+// over when the streams that they were built for give up, or find others.
+func (m *Manager) trim(d *Dialer) {
+	clean := slices.DeleteFunc(slices.Clone(d.circuits), func(c *circuit) bool { return c.state != circuitOpen || !c.iso.unused() })
+	for _, c := range clean[:max(0, len(clean)-maxSpare)] {
+		m.discard(c)
+	}
 }
 
 // An expectation is a target that streams are likely to ask for.

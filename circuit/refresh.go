@@ -65,6 +65,9 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore b
 
 	m.mu.Lock()
 	defer m.unlock()
+	if socksAddr != m.socksAddr {
+		m.sources = sourceUnknown
+	}
 	m.config, m.socksAddr, m.patientUntil = c, socksAddr, time.Time{}
 	m.mapsAddresses = m.mapsAddresses || c.mapsAddresses || len(parseMappings(mappings)) > 0
 	if dir.Directory != nil && !dir.complete() {

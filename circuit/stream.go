@@ -69,7 +69,7 @@ func (m *Manager) track(e control.Stream) *stream {
 	identity := s.dialer.identity
 	if s.dialer.user == e.Username && strings.HasPrefix(e.Password, dialPrefix) {
 		// This password only tells dials apart, and must not isolate them.
-		if call := s.dialer.dials[e.Password]; call != nil && call.stream == nil {
+		if call := s.dialer.recognise(e); call != nil {
 			s.dial, call.stream, identity, e.Password = call, s, call.identity, ""
 		} else {
 			s.dialer = nil // its caller has given up

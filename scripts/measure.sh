@@ -21,7 +21,7 @@ bench() { go test -run '^$' -bench "$@" | grep -v -e '^goos' -e '^goarch' -e '^P
 
 schemes() {
 	for input in 2014-12-08-16 2015-10-10-02 2017-04-15-00 2017-10-29-12 2025-11-04-17 2026-06-27-04; do
-		show analyze $input --selector abwrs,wf,wf-equalized,wf-capped
+		show analyze $input --selector abwrs,wf,wf-capped
 	done
 }
 
@@ -40,14 +40,14 @@ tor() {
 simulate() {
 	rest="--adv-exit 282607 --seed 1"
 	still="simulate 2015-10-10-02 --days 150 --guards torps --num-guards 3 --clients 10000 $rest"
-	churn="simulate consensuses-daily.tar.xz --clients 10000 $rest"
+	churn="simulate consensuses-daily.tar.xz $rest"
 	# shellcheck disable=SC2086 # lists of words
 	{
 		show $still --adv-guard 480310
 		show $still --adv-guard 8536x35 --selector wf
-		show $churn --adv-guard 480310 --selector abwrs,wf,wf-capped
-		show $churn --adv-guard 8536x35 --selector abwrs,wf,wf-capped
-		show $churn --adv-guard 480310 --adv-split --selector wf,wf-capped
+		show $churn --clients 10000 --adv-guard 480310 --selector abwrs,wf,wf-capped
+		show $churn --clients 3000 --adv-guard 8536x35 --selector abwrs,wf,wf-capped
+		show $churn --clients 3000 --adv-guard 480310 --adv-split --selector wf,wf-capped
 	}
 }
 

@@ -1,0 +1,74 @@
+package circuit
+
+import (
+	"errors"
+	"fmt"
+	"net"
+
+	"github.com/waterfill/waterfill/internal/control"
+)
+
+// A dial must find its own stream among tor's events. It goes by its source
+// address where it can, with dialPrefix as the SOCKS password. A Unix socket has
+// no such address, and a forwarded port hides it. There each dial numbers its
+// password, at a price: tor logs a warning whenever streams with different
+// passwords share a circuit.
+const dialPrefix = "waterfill-dial-"
+
+// sourceView is what we know of how tor sees our connections to its SocksPort.
+type sourceView uint8
+
+const (
+	sourceUnknown sourceView = iota
+	sourceSeen
+	sourceHidden
+)
+
+// errSourceHidden makes a dial start again. Its stream has reached no exit.
+var errSourceHidden = errors.New("tor does not see the connection's source address")
+
+// label decides how a dial that is connected from local will be recognised, and
+// returns its password.
+func (d *Dialer) label(call *dial, local net.Addr) string {
+	d.m.mu.Lock()
+	defer d.m.mu.Unlock()
+	tcp, ok := local.(*net.TCPAddr)
+	if !ok {
+		return call.key
+	}
+	call.source = fmt.Sprintf("%v:%d", tcp.IP, tcp.Port)
+	if d.m.sources == sourceHidden {
+		return call.key
+	}
+	delete(d.dials, call.key)
+	call.key = call.source
+	d.dials[call.key] = call
+	return dialPrefix
+}
+
+// recognise returns the dial that made a stream, or nil if it has given up.
+func (d *Dialer) recognise(e control.Stream) *dial {
+	m, bySource := d.m, e.Password == dialPrefix
+	call := d.dials[e.Password]
+	if bySource {
+		call = d.dials[e.SourceAddr]
+	}
+	switch {
+	case call != nil && call.stream == nil:
+		// This also mends the guess below, if an early cancellation caused it.
+		if call.source != "" && call.source == e.SourceAddr {
+			m.sources = sourceSeen
+		}
+		return call
+	case bySource && m.sources == sourceUnknown:
+		m.sources = sourceHidden
+		for _, other := range m.dialers {
+			for _, call := range other.dials {
+				if call.key == call.source {
+					call.fail(errSourceHidden)
+				}
+			}
+		}
+	}
+	return nil
+}
