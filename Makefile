@@ -10,7 +10,7 @@ FUZZTIME      ?= 1m
 # Under the race detector these shrink their largest tests, so they also run without it.
 FULL_SIZE := ./consensusparse/... ./selector/... ./anonymity/... ./sim/... ./internal/analyze/... ./internal/archive/...
 
-.PHONY: build demo test lint fuzz measure dist release-check api clean
+.PHONY: build demo test test-full-size test-example lint linter fuzz measure dist release-check api clean
 
 build: ## the command, as bin/waterfill
 	go build -o bin/waterfill ./cmd/waterfill
@@ -20,20 +20,29 @@ demo: ## real downloads through both selectors, on a private network
 	@$(MAKE) --no-print-directory build
 	bin/waterfill demo
 
-test: ## both modules; most of the time goes to waiting for private networks
+test: ## both modules; go vet is left to "make lint"
 	@scripts/setup.sh test
-	go test -race -p 4 -timeout 12m ./...
-	go test $(FULL_SIZE)
+	go test -vet=off -race -p 4 -timeout 12m ./...
+	@$(MAKE) --no-print-directory -j2 test-example test-full-size
+
+test-full-size:
+	go test -vet=off $(FULL_SIZE)
+
+test-example:
 	$(MAKE) -C $(EXAMPLE) test
 
-lint: $(GOLANGCI_LINT) ## the compiler, go vet and golangci-lint, on both modules
+lint: linter ## the compiler, go vet and golangci-lint, on both modules
 	go build ./...
 	go vet ./...
 	$(GOLANGCI_LINT) run ./...
 	$(MAKE) -C $(EXAMPLE) build vet lint GOLANGCI_LINT=$(GOLANGCI_LINT)
 
-bin/golangci-lint-$(LINT_VERSION) $(CURDIR)/bin/golangci-lint-$(LINT_VERSION):
-	GOBIN=$(CURDIR)/bin go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+linter: $(GOLANGCI_LINT)
+
+# Most of it is linters that we do not run, so optimising those only slows the build.
+$(CURDIR)/bin/golangci-lint-$(LINT_VERSION):
+	GOBIN=$(CURDIR)/bin go install -gcflags='github.com/...=-N -l -dwarf=false' -ldflags=-w \
+		github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 	mv bin/golangci-lint $@
 
 fuzz: ## every fuzz target, for FUZZTIME each
