@@ -34,7 +34,7 @@ speed() {
 
 tor() {
 	bench BesideTor/First -benchtime 1000x ./circuit
-	bench BesideTor/Through -benchtime 20x ./circuit
+	bench BesideTor/Through -benchtime 60x ./circuit
 }
 
 simulate() {
@@ -51,7 +51,7 @@ simulate() {
 	}
 }
 
-coexist() { show coexist; }
+coexist() { show coexist --seed 1; }
 
 [ $# != 0 ] || set -- schemes speed tor simulate coexist
 for part; do
