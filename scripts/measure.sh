@@ -51,7 +51,7 @@ simulate() {
 	}
 }
 
-coexist() { show coexist --seed 1; }
+coexist() { show coexist --seed 1 --runs 3 --duration 40s; }
 
 [ $# != 0 ] || set -- schemes speed tor simulate coexist
 for part; do
