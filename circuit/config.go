@@ -34,7 +34,6 @@ type config struct {
 	rules       selector.Rules // without Country and Bridges, which take more asking
 	rulesText   string         // differs if the rules do
 	countries   string         // an option that names a country, if any does
-	useBridges  bool
 	bridgeLines []bridgeLine
 	guards      guardConfig
 	microdescs  bool
@@ -141,7 +140,6 @@ func parseConfig(opts control.Options, entryNodes string) (*config, error) {
 			UseBridges:       r.on("UseBridges"),
 		},
 		rulesText:  entryNodes,
-		useBridges: r.on("UseBridges"),
 		guards:     guardConfig{r.number("NumEntryGuards"), r.number("NumPrimaryGuards"), r.seconds("GuardLifetime")},
 		microdescs: r.Get("UseMicrodescriptors") != "0",
 
@@ -165,7 +163,7 @@ func parseConfig(opts control.Options, entryNodes string) (*config, error) {
 	var err error
 	c.pathsNeeded, err = strconv.ParseFloat(r.Get("PathsNeededToBuildCircuits"), 64)
 	r.check("PathsNeededToBuildCircuits", err)
-	if c.useBridges {
+	if c.rules.UseBridges {
 		for _, text := range opts["Bridge"] {
 			line, err := parseBridgeLine(text)
 			r.check("Bridge", err)

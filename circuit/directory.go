@@ -76,7 +76,7 @@ func (d *directory) held() []*consensusparse.Descriptor {
 
 func (d *directory) described(i int) bool { return d.Descriptors != nil && d.Descriptors[i] != nil }
 
-func (d *directory) complete() bool { return len(d.held()) == len(d.Consensus.Relays) }
+func (d *directory) complete() bool { return d.Described() == len(d.Consensus.Relays) }
 
 // fetchDescriptors asks for the missing descriptors one by one: "md/all" runs
 // to tens of megabytes, and would hold up every stream meanwhile.
@@ -103,7 +103,7 @@ func (d *directory) fetchDescriptors(ctx context.Context, conn *control.Conn) er
 	}
 	if len(held) > before {
 		d.Directory = consensusparse.NewDirectory(d.Consensus, held)
-		d.fresh = d.fresh || len(d.held()) > before
+		d.fresh = d.fresh || d.Described() > before
 	}
 	return nil
 }

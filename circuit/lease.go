@@ -195,7 +195,7 @@ func (m *Manager) guardsToPin(pinned string) string {
 	guards, ok := m.main.guards.(*selector.Guards)
 	table := m.main.selector.Table()
 	// With bridges tor has no other first hops anyway.
-	if !ok || table == nil || m.network == nil || m.main.err != nil || m.config.useBridges {
+	if !ok || table == nil || m.network == nil || m.main.err != nil || m.config.rules.UseBridges {
 		return ""
 	}
 	var ids []string

@@ -136,7 +136,7 @@ func (m *Manager) updateNetwork(ctx context.Context, conn *control.Conn, c *conf
 		return nil, err
 	}
 	switch {
-	case c.useBridges && !slices.ContainsFunc(dir.bridges, func(b selector.Bridge) bool { return b.Descriptor != nil }):
+	case c.rules.UseBridges && !slices.ContainsFunc(dir.bridges, func(b selector.Bridge) bool { return b.Descriptor != nil }):
 		paused = errNoBridge
 	case torSays != "1" && !dir.enough(c):
 		paused = errNoDescriptors

@@ -23,11 +23,9 @@ type pathsOptions struct {
 func newPaths() *cobra.Command {
 	var o pathsOptions
 	cmd := &cobra.Command{
-		Use:   "paths INPUT",
-		Short: "Draw paths from a consensus, each for a new client",
-		Long: `Draw paths from a consensus, each for a new client, and print guard, middle and exit.
-
-INPUT is a consensus file, a tor data directory, an archive, or - for standard input.`,
+		Use:     "paths INPUT",
+		Short:   "Draw paths from a consensus, each for a new client",
+		Long:    "Draw paths from a consensus, each for a new client, and print guard, middle and exit.",
 		Example: "  waterfill paths /var/lib/tor --selector wf -n 5",
 		Args:    cobra.ExactArgs(1),
 	}
@@ -65,7 +63,10 @@ func (o *pathsOptions) run(cmd *cobra.Command, schemes *schemeFlags, input strin
 	weights := table.Weights()
 	fmt.Fprintf(cmd.ErrOrStderr(), "waterfill: weights in force: %s (%s)\n", weights.Name, weights.Reason)
 	schemes.warnClient(weights)
-	warnUndescribed(cmd, network)
+	if all, described := len(dir.Consensus.Relays), dir.Described(); described < all {
+		warnf(cmd, "%d of %d relays have no descriptor: their families are unknown, and where their policy is too, the Exit flag stands in for it",
+			all-described, all)
+	}
 
 	req := selector.Request{Target: selector.Target{Port: o.port}, Guards: selector.NewClient}
 	if cmd.Flags().Changed("seed") {
@@ -86,19 +87,6 @@ func (o *pathsOptions) run(cmd *cobra.Command, schemes *schemeFlags, input strin
 		}
 	}
 	return out.Flush()
-}
-
-func warnUndescribed(cmd *cobra.Command, n *selector.Network) {
-	missing := 0
-	for _, r := range n.Relays() {
-		if r.Descriptor == nil {
-			missing++
-		}
-	}
-	if missing > 0 {
-		warnf(cmd, "%d of %d relays have no descriptor: their families are unknown, and where their policy is too, the Exit flag stands in for it",
-			missing, len(n.Relays()))
-	}
 }
 
 func (o *pathsOptions) print(w io.Writer, p selector.Path) error {
