@@ -2,10 +2,13 @@ package torproc
 
 import (
 	"bytes"
+	"fmt"
 	"io"
 	"slices"
 	"strings"
 	"sync"
+
+	"github.com/waterfill/waterfill/internal/backlog"
 )
 
 const (
@@ -18,7 +21,8 @@ var routineWarnings = []string{"You have used DirAuthority", "TestingTorNetwork 
 
 // A logTail keeps the end of tor's log, and what the log says about start-up.
 type logTail struct {
-	copy io.Writer
+	copy   io.Writer
+	copies backlog.Queue // a copy that is slow or stuck must not stall tor
 
 	mu      sync.Mutex
 	partial []byte
@@ -43,7 +47,12 @@ func (l *logTail) Write(b []byte) (int, error) {
 
 func (l *logTail) add(line string) {
 	if l.copy != nil {
-		_, _ = io.WriteString(l.copy, line+"\n") // a broken copy must not stall tor
+		l.copies.Put(func(dropped int) {
+			if dropped > 0 {
+				fmt.Fprintf(l.copy, "[warn] %d lines of tor's log were dropped, as they were not read in time\n", dropped)
+			}
+			_, _ = io.WriteString(l.copy, line+"\n") // there is nobody to tell
+		})
 	}
 	if _, addr, ok := strings.Cut(line, "Opened Socks listener connection (ready) on "); ok && l.socks == "" {
 		l.socks = addr

@@ -39,7 +39,8 @@ type Config struct {
 	// ControlAddr is the host:port of a control port to open beside any in
 	// the torrc. The default is a free port on 127.0.0.1. It takes a cookie.
 	ControlAddr string
-	// Log, if set, receives tor's log, one whole line to a Write.
+	// Log, if set, receives tor's log, one whole line to a Write. If it falls
+	// far behind, lines are dropped.
 	Log io.Writer
 }
 
@@ -142,6 +143,7 @@ func (p *Process) run(started chan<- error) {
 		return
 	}
 	_ = p.cmd.Wait() // ProcessState says all that the error would
+	p.log.copies.Flush()
 	p.err = fmt.Errorf("tor ended (%v)%s", p.cmd.ProcessState, p.log.explanation())
 	close(p.done)
 }
