@@ -32,6 +32,7 @@ const (
 	ruleAvoided
 	ruleConflict
 	ruleDown
+	ruleDeferred
 	ruleNotPrimary
 	ruleNotPicked
 	numRules
@@ -59,6 +60,7 @@ var ruleText = [numRules]string{
 	ruleAvoided:        "already tried",
 	ruleConflict:       "in conflict with another hop",
 	ruleDown:           "unreachable",
+	ruleDeferred:       "not to be tried yet",
 	ruleNotPrimary:     "held in reserve",
 	ruleNotPicked:      "not among the client's guards",
 }
@@ -81,7 +83,11 @@ type NoRelayError struct {
 	Target   Target
 
 	rejected [numRules]int
+	pending  bool
 }
+
+// Is reports whether the error also counts as [ErrGuardsPending].
+func (e *NoRelayError) Is(target error) bool { return e.pending && target == ErrGuardsPending }
 
 func (e *NoRelayError) Error() string {
 	var counts []string

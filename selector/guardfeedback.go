@@ -48,9 +48,9 @@ type trial struct {
 // the circuit may be used.
 //
 // A client that builds circuits must tell its [Guards] how each one went, by
-// Built, [Path.GuardFailed] or [Path.Abandon]. On a path that did not come from
-// a *Guards these do nothing, and the verdict is [Usable]. In all of them the
-// zero time means now.
+// Built, [Path.GuardFailed], [Path.GuardDeferred] or [Path.Abandon]. On a path
+// that did not come from a *Guards these do nothing, and the verdict is
+// [Usable]. In all of them the zero time means now.
 func (p Path) Built(now time.Time) Verdict {
 	a := &p.attempt
 	if a.guards == nil || a.trial == nil && a.guard.settled.Load() {
@@ -112,6 +112,28 @@ func (p Path) GuardFailed(now time.Time) {
 	e.settled.Store(false)
 	if e.failingSince == 0 {
 		e.failingSince = unixOrNow(now)
+	}
+}
+
+// GuardDeferred reports that the client could not try the first hop of p, for
+// a reason of its own such as a lost route, and cannot until wait has passed.
+// Meanwhile paths begin at another primary guard, or [ErrGuardsPending] is
+// returned: no further guard takes the place of one that has not failed.
+func (p Path) GuardDeferred(now time.Time, wait time.Duration) {
+	a := &p.attempt
+	if a.guards == nil {
+		return
+	}
+	g, at := a.guards, unixOrNow(now)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	a.end()
+	a.guard.deferredAt, a.guard.deferredUntil = at, at+unixTime((wait+time.Second-1)/time.Second)
+	// The same trouble has probably broken the connections that have just failed.
+	for _, e := range g.current.guards {
+		if e.failingSince >= at-g.params.connectTimeout && !e.deferred(at) {
+			g.forgiveOne(e)
+		}
 	}
 }
 
@@ -253,8 +275,12 @@ func (g *Guards) suspectOutage() {
 func (g *Guards) forgive(since unixTime) {
 	for _, e := range g.current.guards {
 		if e.failingSince >= since {
-			g.revive(e)
-			e.failingSince, e.retested = 0, false
+			g.forgiveOne(e)
 		}
 	}
+}
+
+func (g *Guards) forgiveOne(e *guard) {
+	g.revive(e)
+	e.failingSince, e.retested = 0, false
 }

@@ -1,6 +1,7 @@
 package selector
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -22,7 +23,8 @@ var (
 	// newer release. It is left as it is.
 	ErrGuardsUnreadable = errors.New("cannot read the guard state")
 
-	errGuardsClosed = fmt.Errorf("guard state: %w", fs.ErrClosed)
+	errGuardsClosed  = fmt.Errorf("guard state: %w", fs.ErrClosed)
+	errGuardsUnsaved = fmt.Errorf("%w: they are being saved", ErrGuardsPending)
 )
 
 const (
@@ -34,11 +36,14 @@ type guardFile struct {
 	path string
 	lock *filelock.Lock // nil once closed
 	err  error          // from the latest save
+	// saving is closed when the save in the background ends; nil if there is none.
+	saving chan struct{}
 }
 
 // OpenGuards returns the guards that are saved in dir/guards.json, or new ones
 // if there is no such file. It creates dir if need be, and locks it until
-// [Guards.Close]. Every change is saved before the call that made it returns.
+// [Guards.Close]. Every change is saved before the call that made it returns,
+// unless [SaveInBackground] is given.
 //
 // A file that it cannot understand gives [ErrGuardsUnreadable]. Starting again
 // with new guards is a risk, which only the user should decide to take.
@@ -63,7 +68,9 @@ func OpenGuards(dir string, opts ...GuardOption) (*Guards, error) {
 	if err == nil || errors.Is(err, fs.ErrNotExist) {
 		atomicfile.Sweep(g.file.path)
 		// Writing now finds a full disk early, and makes the file private.
-		err = g.write()
+		var written []*guard
+		written, err = g.file.write(g.snapshot())
+		g.report(written, nil)
 	}
 	if err != nil {
 		return nil, errors.Join(err, lock.Release())
@@ -88,33 +95,68 @@ func ReadGuards(dir string) ([]GuardStatus, error) {
 func (g *Guards) Close() error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.file == nil || g.file.lock == nil {
+	if g.file == nil {
 		return nil
 	}
+	for g.file.saving != nil {
+		saving := g.file.saving
+		g.mu.Unlock()
+		<-saving
+		g.mu.Lock()
+	}
+	if g.file.lock == nil {
+		return nil
+	}
+	g.options.background = false
 	err := errors.Join(g.save(), g.file.lock.Release())
 	g.file.lock = nil
 	return err
 }
 
-// save writes the file if there is one and it is behind. After a failure the
-// next call tries again.
+// save brings the file up to date if there is one, or says why it is behind.
+// After a failure the next call tries again.
 func (g *Guards) save() error {
-	if g.file == nil || !g.dirty {
+	f := g.file
+	switch {
+	case f == nil || !g.dirty && f.saving == nil:
 		return nil
-	}
-	if g.file.lock == nil {
+	case f.lock == nil:
 		return errGuardsClosed
+	case f.saving != nil:
+	case g.options.background:
+		f.saving = make(chan struct{})
+		go g.saveUnlocked()
+	default:
+		g.report(f.write(g.snapshot()))
+		return f.err
 	}
-	err := g.write()
-	if err != nil && g.file.err == nil {
-		g.logger().Warn("cannot save the guard state; only guards that are already saved will be used", "error", err)
-	}
-	g.file.err = err
-	return err
+	return cmp.Or(f.err, errGuardsUnsaved)
 }
 
-func (g *Guards) write() error {
-	state := guardstate.State{Version: guardstate.Version, Samples: []guardstate.Sample{}}
+// saveUnlocked writes until the file is up to date, and leaves the guards free
+// for use meanwhile.
+func (g *Guards) saveUnlocked() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for failed := false; g.dirty && !failed; failed = g.file.err != nil {
+		state := g.snapshot()
+		g.mu.Unlock()
+		written, err := g.file.write(state)
+		g.mu.Lock()
+		g.report(written, err)
+	}
+	close(g.file.saving)
+	g.file.saving = nil
+}
+
+// A snapshot is the state at one moment, and the guards that it covers.
+type snapshot struct {
+	guardstate.State
+	guards []*guard
+}
+
+func (g *Guards) snapshot() snapshot {
+	state := snapshot{State: guardstate.State{Version: guardstate.Version, Samples: []guardstate.Sample{}}}
 	for kind := range numSamples {
 		s := &g.samples[kind]
 		if len(s.guards) == 0 {
@@ -124,26 +166,37 @@ func (g *Guards) write() error {
 		for _, e := range s.guards {
 			out.Guards = append(out.Guards, e.record())
 		}
-		state.Samples = append(state.Samples, out)
+		state.Samples, state.guards = append(state.Samples, out), append(state.guards, s.guards...)
 	}
+	g.dirty = false
+	return state
+}
+
+// write returns the guards that are now on disk.
+func (f *guardFile) write(state snapshot) ([]*guard, error) {
 	data, err := state.Marshal()
 	if err == nil {
 		// A file that we cannot read back would stop the next start.
 		_, err = guardstate.Parse(data)
 	}
 	if err == nil {
-		err = atomicfile.Write(g.file.path, data, 0o600)
+		err = atomicfile.Write(f.path, data, 0o600)
 	}
 	if err != nil {
-		return fmt.Errorf("saving the guard state: %w", err)
+		return nil, fmt.Errorf("saving the guard state: %w", err)
 	}
-	g.dirty = false
-	for kind := range numSamples {
-		for _, e := range g.samples[kind].guards {
-			e.saved = true
-		}
+	return state.guards, nil
+}
+
+// report takes the result of a write.
+func (g *Guards) report(written []*guard, err error) {
+	if err != nil && g.file.err == nil {
+		g.logger().Warn("cannot save the guard state; only guards that are already saved will be used", "error", err)
 	}
-	return nil
+	g.file.err, g.dirty = err, g.dirty || err != nil
+	for _, e := range written {
+		e.saved = true
+	}
 }
 
 func (e *guard) record() guardstate.Guard {

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
@@ -211,4 +212,49 @@ func TestGuardsSurviveKill(t *testing.T) {
 			t.Errorf("the directory holds %v, %v", files, err)
 		}
 	}
+}
+
+func TestSaveInBackground(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		r := newGuardRig(t, 100)
+		r.open(dir)
+		r.guards.Configure(SaveInBackground())
+		saved := func() []GuardStatus {
+			all, err := ReadGuards(dir)
+			r.check(err)
+			return all
+		}
+
+		// While a write is stuck, a guard that is not on disk is not used.
+		stuck := make(chan struct{})
+		r.guards.file.saving = stuck
+		r.wantPending()
+		r.guards.file.saving = nil
+		_, _ = r.try() // it starts the write, which may or may not be quicker
+		synctest.Wait()
+		first := r.path().Guard.Nickname
+		if all := saved(); len(all) != 20 || all[0].Nickname != first {
+			t.Fatalf("%s was used, and the file holds %v", first, all)
+		}
+
+		// One that is on disk goes on working, and Close waits for what is unsaved.
+		r.guards.file.saving = stuck
+		r.built(r.pathVia(first), Usable)
+		r.built(r.pathVia(first), Usable)
+		closed := make(chan error)
+		go func() { closed <- r.guards.Close() }()
+		synctest.Wait()
+		if !saved()[0].ConfirmedOn.IsZero() {
+			t.Error("two writes ran at once")
+		}
+		r.guards.mu.Lock()
+		r.guards.file.saving = nil
+		close(stuck)
+		r.guards.mu.Unlock()
+		r.check(<-closed)
+		if saved()[0].ConfirmedOn.IsZero() {
+			t.Error("the confirmation was lost")
+		}
+	})
 }

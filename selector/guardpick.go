@@ -75,7 +75,7 @@ func (g *Guards) pickPrimary(c *GuardChoice, now unixTime) (e *guard, standIn bo
 }
 
 // primaryChoice appends the primary guards that may serve before exit, and
-// reports whether it passed over one that is down.
+// reports whether it passed over one that is down or deferred.
 func (g *Guards) primaryChoice(choice []*guard, exit *Relay, now unixTime) (_ []*guard, skipped bool) {
 	count := 0
 	for _, e := range g.current.primary {
@@ -84,7 +84,7 @@ func (g *Guards) primaryChoice(choice []*guard, exit *Relay, now unixTime) (_ []
 			// It still counts, so that an exit cannot bring in a further guard
 			// while one of those in use would do.
 			count++
-		case e.down(now):
+		case e.down(now) || e.deferred(now):
 			skipped = true
 		case e.relay.usable:
 			choice = append(choice, e)
@@ -103,7 +103,7 @@ func (g *Guards) barred(e *guard, exit *Relay) bool {
 
 // fits reports whether e could be the first hop before exit.
 func (g *Guards) fits(e *guard, exit *Relay, now unixTime) bool {
-	return e.filtered && e.relay.usable && !e.down(now) && !g.barred(e, exit)
+	return e.filtered && e.relay.usable && !e.down(now) && !e.deferred(now) && !g.barred(e, exit)
 }
 
 // primariesDown reports whether the client may look beyond its primary guards.
@@ -144,11 +144,22 @@ func (g *Guards) pickFallback(c *GuardChoice, now unixTime) *guard {
 	if e := first(true); e != nil {
 		return e
 	}
+	if g.awaitsStandIn(now) {
+		return nil
+	}
 	g.grow(c.Table, now)
 	if e := first(false); e != nil {
 		return e
 	}
 	return busy
+}
+
+// awaitsStandIn reports whether a confirmed guard is only deferred, and so must
+// be tried before a new one is.
+func (g *Guards) awaitsStandIn(now unixTime) bool {
+	return slices.ContainsFunc(g.current.guards, func(e *guard) bool {
+		return e.filtered && e.confirmed() && e.deferred(now) && !e.down(now)
+	})
 }
 
 // noGuard explains why no guard could be picked. If that is because all are
@@ -172,11 +183,16 @@ func (g *Guards) noGuard(exit *Relay, now unixTime) error {
 			err.rejected[ruleConflict]++
 		case e.down(now):
 			err.rejected[ruleDown]++
+		case e.deferred(now):
+			err.rejected[ruleDeferred]++
 		default:
 			err.rejected[ruleNotPrimary]++
 		}
 	}
-	if g.primariesDown(now) {
+	err.pending = slices.ContainsFunc(s.primary, func(e *guard) bool {
+		return !g.barred(e, exit) && (e.down(now) || e.deferred(now) || e.relay.barred[Guard] == ruleNoDescriptor)
+	})
+	if g.primariesDown(now) && !g.awaitsStandIn(now) {
 		g.suspectOutage()
 		for _, e := range s.guards {
 			g.revive(e)

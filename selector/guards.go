@@ -55,6 +55,7 @@ type guardOptions struct {
 	inUse, primaries int
 	lifetime         time.Duration
 	logger           *slog.Logger
+	background       bool
 }
 
 // NumEntryGuards sets how many of the primary guards share the circuits.
@@ -72,6 +73,11 @@ func GuardLifetime(d time.Duration) GuardOption { return func(o *guardOptions) {
 // that the rules leave very few guards. They name no guard. The default is
 // [slog.Default].
 func GuardLogger(l *slog.Logger) GuardOption { return func(o *guardOptions) { o.logger = l } }
+
+// SaveInBackground keeps every call but [Guards.Close] from waiting for the
+// disk. A guard is still never used before it is saved: until then a path that
+// needs it fails with [ErrGuardsPending].
+func SaveInBackground() GuardOption { return func(o *guardOptions) { o.background = true } }
 
 // Configure changes options while the guards are in use, as when tor reloads
 // its torrc.

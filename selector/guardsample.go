@@ -63,6 +63,7 @@ type guard struct {
 	confirmedOrder                            int32 // from 1; 0 if unconfirmed
 	sampledOn, confirmedOn, unlistedSince     unixTime
 	failingSince, lastTried, undescribedSince unixTime
+	deferredAt, deferredUntil                 unixTime
 
 	pending uint64 // the serial of the attempt that is finding out if it works, or 0
 	revived uint64 // attempts up to this serial predate its latest second chance
@@ -83,6 +84,10 @@ func (e *guard) down(now unixTime) bool {
 	}
 	return e.reachable == reachableNo
 }
+
+// deferred reports whether the client has said that it cannot try e yet. A clock
+// that was set back ends the wait.
+func (e *guard) deferred(now unixTime) bool { return now < e.deferredUntil && now >= e.deferredAt }
 
 // expiry returns the last moment at which e is kept.
 func (e *guard) expiry(p *guardParams) unixTime {

@@ -38,6 +38,10 @@ var (
 
 	// ErrNotLive means that the consensus is more than a day from being valid.
 	ErrNotLive = errors.New("no reasonably live consensus")
+
+	// ErrGuardsPending means that a guard would do, but not yet: it is down or
+	// deferred, lacks its descriptor, or is still being saved. Select again soon.
+	ErrGuardsPending = errors.New("no guard can be used yet")
 )
 
 // An Option configures a Selector.

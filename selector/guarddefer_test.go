@@ -1,0 +1,76 @@
+package selector
+
+import (
+	"errors"
+	"testing"
+	"time"
+)
+
+func (r *guardRig) wantPending() {
+	r.Helper()
+	if p, err := r.try(); !errors.Is(err, ErrGuardsPending) {
+		r.Fatalf("got %v, %v; want a wait for the guards", p, err)
+	}
+}
+
+func TestDeferredGuardIsWaitedFor(t *testing.T) {
+	r := newGuardRig(t, 100)
+	sample := r.start()
+	r.connect()
+	for _, name := range sample[:3] {
+		r.pathVia(name).GuardDeferred(r.now, time.Minute)
+		r.wait(time.Second)
+	}
+	r.wait(56 * time.Second)
+	r.wantPending()
+	r.wait(time.Second)
+	r.built(r.pathVia(sample[0]), Usable)
+	r.equal("confirmed", r.confirmed(), sample[0])
+	r.equal("unreachable", r.where(func(s GuardStatus) bool { return s.Unreachable }))
+
+	// A clock that is set back does not lengthen the wait.
+	r.pathVia(sample[0]).GuardDeferred(r.now, time.Minute)
+	r.wait(-time.Hour)
+	r.pathVia(sample[0])
+}
+
+func TestRetestWaitsForADeferredGuard(t *testing.T) {
+	r := newGuardRig(t, 100)
+	r.newClient(NumPrimaryGuards(1))
+	sample := r.start()
+	r.connect()
+	p := r.pathVia(sample[0])
+	p.GuardDeferred(r.now, time.Minute)
+	p.GuardFailed(r.now)
+	r.built(r.pathVia(sample[1]), Unusable)
+	r.wantPending()
+
+	// Only a real second failure brings in the stand-in, which is then waited for too.
+	r.wait(time.Minute)
+	r.fail(sample[0])
+	r.built(r.pathVia(sample[1]), Usable)
+	r.wait(time.Minute)
+	r.pathVia(sample[1]).GuardDeferred(r.now, time.Minute)
+	r.wantPending()
+	r.equal("confirmed", r.confirmed(), sample[:2]...)
+}
+
+func TestLostRouteExcusesTheFailuresJustBefore(t *testing.T) {
+	r := newGuardRig(t, 100)
+	sample := r.start()
+	r.fail(sample[0])
+	r.wait(time.Minute)
+	r.fail(sample[1])
+	r.pathVia(sample[2]).GuardDeferred(r.now, time.Minute)
+	r.equal("unreachable", r.where(func(s GuardStatus) bool { return s.Unreachable }), sample[0])
+	r.pathVia(sample[1])
+}
+
+func TestConflictIsNotWaitedFor(t *testing.T) {
+	r := newGuardRig(t, 100)
+	sample := r.start()
+	r.relate(sample[0], sample[1], sample[2], "exit0", "exit1")
+	if _, err := r.try(); err == nil || errors.Is(err, ErrGuardsPending) {
+		t.Errorf("got %v", err)
+	}
+}
