@@ -2,7 +2,6 @@ package circuit
 
 import (
 	"context"
-	"encoding/base64"
 	"errors"
 	"net/netip"
 	"slices"
@@ -53,21 +52,23 @@ func fetchBridges(ctx context.Context, conn *control.Conn, lines []bridgeLine) (
 	if err != nil {
 		return nil, err
 	}
-	learned := bridgeIdentities(statuses)
+	// These entries give the addresses of the Bridge lines, not the bridges' own.
+	learned := parseStatuses(statuses)
 	var bridges []selector.Bridge
 	for _, line := range lines {
 		b := selector.Bridge{Identity: line.identity, Addr: line.addr}
 		if b.Identity == (consensusparse.Fingerprint{}) {
-			var ok bool
-			if b.Identity, ok = learned[line.addr]; !ok {
+			i := slices.IndexFunc(learned, func(r consensusparse.Relay) bool { return r.Addr == line.addr || r.IPv6 == line.addr })
+			if i < 0 {
 				continue
 			}
+			b.Identity = learned[i].Identity
 		}
 		if slices.ContainsFunc(bridges, func(o selector.Bridge) bool { return o.Identity == b.Identity }) {
 			continue // one bridge by two transports
 		}
 		text, err := conn.GetDocument(ctx, "desc/id/"+b.Identity.String())
-		if _, refused := errors.AsType[*control.Error](err); err != nil && !refused {
+		if err != nil && !isRefusal(err) {
 			return nil, err
 		}
 		if found, _, _ := consensusparse.ParseServerDescriptors(text); len(found) == 1 {
@@ -76,27 +77,6 @@ func fetchBridges(ctx context.Context, conn *control.Conn, lines []bridgeLine) (
 		bridges = append(bridges, b)
 	}
 	return bridges, nil
-}
-
-// bridgeIdentities reads tor's status entries for its bridges, which give the
-// addresses of the Bridge lines rather than the bridges' own.
-func bridgeIdentities(statuses string) map[netip.AddrPort]consensusparse.Fingerprint {
-	learned := make(map[netip.AddrPort]consensusparse.Fingerprint)
-	var identity []byte
-	for line := range strings.Lines(statuses) {
-		var text string
-		switch w := strings.Fields(line); {
-		case len(w) >= 8 && w[0] == "r":
-			identity, _ = base64.RawStdEncoding.DecodeString(w[2]) // its length is checked below
-			text = w[6] + ":" + w[7]
-		case len(w) >= 2 && w[0] == "a":
-			text = w[1]
-		}
-		if addr, err := netip.ParseAddrPort(text); err == nil && len(identity) == len(consensusparse.Fingerprint{}) {
-			learned[addr] = consensusparse.Fingerprint(identity)
-		}
-	}
-	return learned
 }
 
 func sameBridges(a, b []selector.Bridge) bool {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/pathbias"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -22,12 +23,15 @@ var ruleOptions = []string{
 }
 
 // configOptions are all the options that parseConfig reads.
-var configOptions = append([]string{
+var configOptions = slices.Concat([]string{
 	"DisableNetwork", "MaxCircuitDirtiness", "MaxClientCircuitsPending", "CircuitBuildTimeout", "SocksTimeout",
 	"ClientRejectInternalAddresses", "RejectPlaintextPorts", "SocksPort", "__SocksPort",
 	"MapAddress", "AutomapHostsOnResolve", "PathsNeededToBuildCircuits",
-	"TrackHostExits", "UseEntryGuards", "ConfluxEnabled", "PathBiasDropGuards", "BridgeAuthoritativeDir",
-}, ruleOptions...)
+	"TrackHostExits", "UseEntryGuards", optConflux, "PathBiasDropGuards", "BridgeAuthoritativeDir",
+}, ruleOptions, pathbias.Options)
+
+// optConflux is new in tor 0.4.8.
+const optConflux = "ConfluxEnabled"
 
 // A config is what tor's options mean for us. It is immutable.
 type config struct {
@@ -38,6 +42,7 @@ type config struct {
 	guards      guardConfig
 	microdescs  bool
 	pathsNeeded float64 // negative if the consensus decides
+	pathBias    map[string]float64
 
 	offline        bool
 	dirtiness      time.Duration
@@ -84,6 +89,12 @@ func (r *optionReader) number(name string) int {
 	return n
 }
 
+func (r *optionReader) fraction(name string) float64 {
+	x, err := strconv.ParseFloat(r.Get(name), 64)
+	r.check(name, err)
+	return x
+}
+
 func (r *optionReader) seconds(name string) time.Duration {
 	return time.Duration(r.number(name)) * time.Second
 }
@@ -123,8 +134,8 @@ func parseConfig(opts control.Options, entryNodes string) (*config, error) {
 		return strings.HasSuffix(strings.ToLower(line), ".exit")
 	}), "a mapping to a .exit name chooses the exit; use ExitNodes")
 	r.refuse("UseEntryGuards", !r.on("UseEntryGuards"), "paths always begin at a guard")
-	r.refuse("ConfluxEnabled", r.on("ConfluxEnabled"), "a controller cannot build conflux sets; leave it at auto")
-	r.refuse("PathBiasDropGuards", r.on("PathBiasDropGuards"), "tor keeps no path-bias counts for a controller's circuits")
+	r.refuse(optConflux, r.on(optConflux), "a controller cannot build conflux sets; leave it at auto")
+	r.refuse("PathBiasDropGuards", r.on("PathBiasDropGuards"), "a guard that fails too many circuits is reported, and never dropped")
 	r.refuse("BridgeAuthoritativeDir", r.on("BridgeAuthoritativeDir"), "a bridge authority cannot be steered")
 
 	c := &config{
@@ -139,9 +150,11 @@ func parseConfig(opts control.Options, entryNodes string) (*config, error) {
 			AllowSameSubnet:  !r.on("EnforceDistinctSubnets"),
 			UseBridges:       r.on("UseBridges"),
 		},
-		rulesText:  entryNodes,
-		guards:     guardConfig{r.number("NumEntryGuards"), r.number("NumPrimaryGuards"), r.seconds("GuardLifetime")},
-		microdescs: r.Get("UseMicrodescriptors") != "0",
+		rulesText:   entryNodes,
+		guards:      guardConfig{r.number("NumEntryGuards"), r.number("NumPrimaryGuards"), r.seconds("GuardLifetime")},
+		microdescs:  r.Get("UseMicrodescriptors") != "0",
+		pathsNeeded: r.fraction("PathsNeededToBuildCircuits"),
+		pathBias:    make(map[string]float64),
 
 		offline:        r.on("DisableNetwork"),
 		dirtiness:      r.seconds("MaxCircuitDirtiness"),
@@ -160,9 +173,9 @@ func parseConfig(opts control.Options, entryNodes string) (*config, error) {
 	if r.Get("UseGuardFraction") != "auto" {
 		c.rules.UseGuardFraction = new(r.on("UseGuardFraction"))
 	}
-	var err error
-	c.pathsNeeded, err = strconv.ParseFloat(r.Get("PathsNeededToBuildCircuits"), 64)
-	r.check("PathsNeededToBuildCircuits", err)
+	for _, name := range pathbias.Options {
+		c.pathBias[name] = r.fraction(name)
+	}
 	if c.rules.UseBridges {
 		for _, text := range opts["Bridge"] {
 			line, err := parseBridgeLine(text)

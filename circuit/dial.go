@@ -21,6 +21,14 @@ type dial struct {
 	fail      context.CancelCauseFunc
 	confirmed chan selector.Path // receives once, when the stream is known to be where it should
 	stream    *stream
+	limit     *time.Timer // fails the dial when tor should long have
+}
+
+// leaveToTor confirms a stream to an onion service. Tor alone then bounds the
+// wait, since a service that asks for proof of work may take any time.
+func (call *dial) leaveToTor() {
+	call.limit.Stop()
+	call.confirmed <- selector.Path{}
 }
 
 func (d *Dialer) failDials(reason error) {
@@ -48,8 +56,9 @@ func (d *Dialer) Dial(network, address string) (net.Conn, error) {
 // the exit. It returns a [*Conn], and only once tor has confirmed that the
 // stream is on the chosen path.
 //
-// While tor is bootstrapping or out of reach, it waits: until ctx ends, or for
-// tor's SocksTimeout. Its errors are [net.Error] values that wrap the reason:
+// While tor is bootstrapping, out of reach or without a network, it waits: until
+// ctx ends, or for tor's SocksTimeout. An onion service that asks for proof of
+// work may take longer. Its errors are [net.Error] values that wrap the reason:
 // see [ErrClosed] and those beside it.
 func (d *Dialer) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
 	conn, err := d.connect(ctx, network, address)
@@ -73,14 +82,13 @@ func (d *Dialer) connect(ctx context.Context, network, address string) (*Conn, e
 	m := d.m
 	m.mu.Lock()
 	// A little over tor's own limit, which gives the better reason.
-	limit := m.config.socksTimeout + 5*time.Second
+	limit := m.outlook.config.socksTimeout + 5*time.Second
 	m.mu.Unlock()
-	ctx, stop := context.WithTimeoutCause(ctx, limit, ErrTimeout)
-	defer stop()
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
+	call := &dial{fail: fail, confirmed: make(chan selector.Path, 1), limit: time.AfterFunc(limit, func() { fail(ErrTimeout) })}
+	defer call.limit.Stop()
 
-	call := &dial{fail: fail, confirmed: make(chan selector.Path, 1)}
 	socksAddr, err := d.register(ctx, call)
 	if err != nil {
 		return nil, err
@@ -94,8 +102,9 @@ func (d *Dialer) connect(ctx context.Context, network, address string) (*Conn, e
 	}()
 
 	socksNetwork, socksAddress := control.SplitAddr(socksAddr)
-	conn, err := new(net.Dialer).DialContext(ctx, socksNetwork, socksAddress)
+	conn, err := m.opts.dial(ctx, socksNetwork, socksAddress)
 	if err != nil {
+		m.requestRefresh() // tor moves and closes listeners without a word
 		return nil, d.explain(ctx, call, fmt.Errorf("%w: %w", ErrNotReady, err))
 	}
 	keep := context.AfterFunc(ctx, func() { conn.Close() })
@@ -103,7 +112,7 @@ func (d *Dialer) connect(ctx context.Context, network, address string) (*Conn, e
 	if isOnion(host) {
 		// Tor isolates these itself, so each new password would cost a rendezvous.
 		password = fmt.Sprint("identity-", call.identity)
-		call.confirmed <- selector.Path{}
+		call.leaveToTor()
 	} else {
 		password = d.label(call, conn.LocalAddr())
 	}
@@ -126,14 +135,15 @@ func (d *Dialer) register(ctx context.Context, call *dial) (socksAddr string, er
 	m := d.m
 	if m.SocksAddr() == "" {
 		m.catchUp(ctx)
+		m.requestRefresh()
 	}
 	waitErr := m.await(ctx, func() bool {
 		switch {
 		case d.closed != nil:
 			err = d.closed
-		case m.conn == nil || m.unsteered || errors.Is(m.paused, errReconfiguring):
+		case m.conn == nil || m.router.unsteered || errors.Is(m.outlook.paused, errReconfiguring):
 			return false
-		case m.config.offline:
+		case m.outlook.config.offline:
 			err = errOffline
 		case m.socksAddr == "":
 			err = fmt.Errorf("%w: it has no SocksPort", ErrNotReady)
@@ -175,11 +185,12 @@ func (d *Dialer) explain(ctx context.Context, call *dial, err error) error {
 	}
 	d.m.mu.Lock()
 	defer d.m.mu.Unlock()
+	held := d.m.outlook.hold(d.m.opts.clock.now())
 	switch s := call.stream; {
 	case vague && s != nil && s.ended != "":
 		return fmt.Errorf("%w: tor gives the reason %s", ErrStreamFailed, s.ended)
-	case waited && d.m.paused != nil:
-		return withReason(err, d.m.paused)
+	case waited && held != nil:
+		return withReason(err, held)
 	case waited && s != nil:
 		return withReason(err, s.lastErr)
 	}

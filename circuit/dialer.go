@@ -3,10 +3,8 @@ package circuit
 import (
 	"crypto/rand"
 	"errors"
-	"fmt"
-	"slices"
-	"time"
 
+	"github.com/waterfill/waterfill/internal/pathbias"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -18,41 +16,47 @@ const userPrefix = "waterfill-dialer-"
 // chooses. It is safe for concurrent use, and satisfies the Dialer and
 // ContextDialer interfaces of golang.org/x/net/proxy, as a [Manager] does.
 type Dialer struct {
-	m          *Manager
-	selector   selector.Selector
-	guards     selector.GuardPicker
-	ownsGuards bool
-	onPath     func(Stream)
-	user       string
+	*lane
+	m      *Manager
+	onPath func(Stream)
+	user   string
+	// closeFiles saves and unlocks a state directory that is the Dialer's own.
+	closeFiles func() error
 
 	// The Manager's lock guards the rest.
-	closed      error
-	err         error  // why the selector has no table for the rules in force
-	weights     string // the name of those in force
-	guardConfig guardConfig
-	identity    int
-	dialCount   int
-	dials       map[string]*dial // by their keys
-	circuits    []*circuit       // those that may take streams
-	expected    []expectation
-
-	failures                int // circuits in a row
-	restUntil, noSpareUntil time.Time
+	closed    error
+	identity  int
+	dialCount int
+	dials     map[string]*dial // by their keys
 }
 
-func newDialer(m *Manager, sel selector.Selector, o options) (*Dialer, error) {
+// newDialer opens the guards that o names. The Dialer is not yet in use.
+func (m *Manager) newDialer(sel selector.Selector, o options) (*Dialer, error) {
 	if sel == nil {
 		return nil, errors.New("circuit: the selector is nil")
 	}
-	d := &Dialer{m: m, selector: sel, guards: o.guards, onPath: o.onPath, user: userPrefix + rand.Text(), dials: make(map[string]*dial)}
-	if d.guards == nil && o.stateDir != "" {
-		guards, err := selector.OpenGuards(o.stateDir, selector.GuardLogger(m.opts.logger))
+	l := &lane{selector: sel, guards: o.guards, rand: m.opts.rand}
+	d := &Dialer{lane: l, m: m, onPath: o.onPath, user: userPrefix + rand.Text(), dials: make(map[string]*dial)}
+	d.closeFiles = func() error { return nil }
+	switch {
+	case o.guards == nil:
+		// Guards are picked under the Manager's lock, which must not wait for a disk.
+		guards, err := selector.OpenGuards(o.stateDir, selector.GuardLogger(m.log.urgent), selector.SaveInBackground())
 		if err != nil {
 			return nil, err
 		}
-		d.guards, d.ownsGuards = guards, true
+		l.guards = guards
+		l.bias = pathbias.Open(o.stateDir, func(err error) { m.log.urgent.Warn("path-bias counts are not being saved", "error", err) })
+		d.closeFiles = func() error {
+			l.bias.Close()
+			return guards.Close()
+		}
+	case l.lasting() == nil:
+	case m.main != nil && l.lasting() == m.main.lasting():
+		l.bias = m.main.bias
+	default:
+		l.bias = new(pathbias.Book)
 	}
-	d.expect(firstTarget)
 	return d, nil
 }
 
@@ -73,24 +77,24 @@ func (m *Manager) NewDialer(sel selector.Selector, opts ...Option) (*Dialer, err
 	if err := m.Err(); err != nil {
 		return nil, err
 	}
-	d, err := newDialer(m, sel, o)
+	d, err := m.newDialer(sel, o)
 	if err != nil {
 		return nil, err
 	}
-	if m.network != nil {
-		err = sel.Update(m.network)
+	network := m.outlook.network
+	if network != nil {
+		if err := sel.Update(network); err != nil {
+			return nil, errors.Join(err, d.closeFiles())
+		}
 	}
 	m.mu.Lock()
 	defer m.unlock()
-	m.dialers[d.user] = d
-	if err != nil {
-		return nil, errors.Join(err, d.shut(err))
+	m.router.add(d)
+	d.configureGuards(m.outlook.config.guards)
+	if network != nil {
+		m.pool.weighed(d.lane, nil)
 	}
-	d.configureGuards(m.config.guards)
-	if m.network != nil {
-		d.weighed(nil)
-	}
-	m.predict()
+	m.pool.predict()
 	return d, nil
 }
 
@@ -105,114 +109,33 @@ func (d *Dialer) NewIdentity() {
 	d.m.mu.Lock()
 	defer d.m.unlock()
 	d.identity++
-	d.retireUsed()
-}
-
-// retireUsed retires the circuits that have had a stream.
-func (d *Dialer) retireUsed() {
-	for _, c := range slices.Clone(d.circuits) {
-		if !c.dirtySince.IsZero() {
-			d.m.retire(c)
-		}
-	}
+	d.m.pool.retireIf(func(c *circuit) bool { return c.lane == d.lane && c.used() })
 }
 
 // Close fails the dials in progress, and closes the Dialer's circuits as their
 // open connections end. It may be called more than once.
-func (d *Dialer) Close() error {
-	d.m.mu.Lock()
-	defer d.m.unlock()
-	return d.shut(ErrClosed)
-}
+func (d *Dialer) Close() error { return d.shut(ErrClosed) }
 
 func (d *Dialer) shut(reason error) error {
-	m := d.m
-	if m.dialers[d.user] != d {
-		return nil
-	}
-	d.closed = reason
-	delete(m.dialers, d.user)
-	d.failDials(reason)
-	for _, s := range m.queue {
-		if s.dialer == d && s.state == streamWaiting {
-			m.refuse(s, reason)
-		}
-	}
-	for _, c := range slices.Clone(d.circuits) {
-		m.retire(c)
-	}
-	if guards, ok := d.guards.(*selector.Guards); ok && d.ownsGuards {
-		return guards.Close()
-	}
-	return nil
+	d.m.mu.Lock()
+	d.m.router.remove(d, reason)
+	d.m.unlock()
+	return d.closeFiles()
 }
 
-// configureGuards passes on the guard options that the torrc sets or stops
-// setting. The others stay as the caller made them.
-func (d *Dialer) configureGuards(c guardConfig) {
-	guards, ok := d.guards.(*selector.Guards)
-	if !ok {
+func (r *router) add(d *Dialer) {
+	r.dialers[d.user] = d
+	r.pool.add(d.lane)
+}
+
+// remove ends a Dialer's dials and waiting streams, and retires its circuits.
+func (r *router) remove(d *Dialer, reason error) {
+	if d.closed != nil {
 		return
 	}
-	if c.inUse != d.guardConfig.inUse {
-		guards.Configure(selector.NumEntryGuards(c.inUse))
-	}
-	if c.primaries != d.guardConfig.primaries {
-		guards.Configure(selector.NumPrimaryGuards(c.primaries))
-	}
-	if c.lifetime != d.guardConfig.lifetime {
-		guards.Configure(selector.GuardLifetime(c.lifetime))
-	}
-	d.guardConfig = c
+	d.closed = reason
+	delete(r.dialers, d.user)
+	d.failDials(reason)
+	r.refuseWaiting(reason, func(s *stream) bool { return s.dialer == d })
+	r.pool.remove(d.lane)
 }
-
-// weighed takes the result of giving the selector the network in force, and
-// retires the circuits that the network or the new weights rule out.
-func (d *Dialer) weighed(err error) {
-	m, name := d.m, d.weights
-	if d.err = nil; err != nil {
-		// The selector's old table may have been made under other rules.
-		d.err = fmt.Errorf("weighing the consensus: %w", err)
-		m.log.Error("the selector failed; its streams are refused", "error", err)
-	} else if table := d.selector.Table(); table != nil && table.Weights().Name != name {
-		d.weights = table.Weights().Name
-		m.log.Info("weights in force", "weights", d.weights, "reason", table.Weights().Reason)
-	}
-	for _, c := range slices.Clone(d.circuits) {
-		if d.weights != name || !m.network.Permits(c.path) {
-			m.retire(c)
-		}
-	}
-	for i := range d.expected {
-		d.expected[i].hopeless = false
-	}
-}
-
-// usable says why the Dialer can give no stream a circuit, if so.
-func (d *Dialer) usable(now time.Time) error {
-	if n := d.m.network; !n.Live(now) {
-		c := n.Consensus()
-		return fmt.Errorf("%w: tor's is valid from %v to %v; is the clock right?",
-			selector.ErrNotLive, c.ValidAfter.Format(time.DateTime), c.ValidUntil.Format(time.DateTime+" MST"))
-	}
-	return d.err
-}
-
-// draw selects a path. A Selector is the caller's code and may be shared with
-// another tor, so its answer is checked against this tor's rules.
-func (d *Dialer) draw(req selector.Request) (selector.Path, error) {
-	req.Guards = d.guards
-	path, err := d.selector.Select(req)
-	if err != nil {
-		return selector.Path{}, err
-	}
-	n := d.m.network
-	if path.Guard == nil || path.Middle == nil || path.Exit == nil ||
-		!n.Permits(path) || !n.Carries(path, req.Target) || slices.Contains(req.AvoidExits, path.Exit.Identity) {
-		path.Abandon()
-		return selector.Path{}, errBadPath
-	}
-	return path, nil
-}
-
-var errBadPath = errors.New("the selector chose a path that tor's directory or settings do not allow")

@@ -5,9 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"slices"
 	"strings"
-	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
@@ -19,7 +17,7 @@ type directory struct {
 	*consensusparse.Directory // nil until tor has a consensus
 	version                   string
 	unreadable                error // why the consensus of that version was not taken
-	arrived                   time.Time
+	unwritten                 bool  // it was pieced together, as tor had not saved it
 	bridges                   []selector.Bridge
 	// fresh is set while the directory differs from the network in force.
 	fresh bool
@@ -31,11 +29,13 @@ func (d *directory) update(ctx context.Context, conn *control.Conn, c *config) e
 	if c.microdescs {
 		key += "-microdesc"
 	}
-	times, err := conn.Do(ctx, "GETINFO consensus/valid-after consensus/fresh-until consensus/valid-until")
-	if version := fmt.Sprint(key, times.Lines); err == nil && version != d.version {
-		err = d.fetchConsensus(ctx, conn, key, version)
+	times, err := getValidity(ctx, conn)
+	if version := fmt.Sprint(key, times); err == nil && !times.after.IsZero() && version != d.version {
+		if err = d.fetchConsensus(ctx, conn, key, times); err == nil {
+			d.version = version
+		}
 	}
-	if _, refused := errors.AsType[*control.Error](err); err != nil && !refused {
+	if err != nil && !isRefusal(err) {
 		return err
 	}
 	if d.Directory == nil {
@@ -51,32 +51,71 @@ func (d *directory) update(ctx context.Context, conn *control.Conn, c *config) e
 	return err
 }
 
-func (d *directory) fetchConsensus(ctx context.Context, conn *control.Conn, key, version string) error {
+func isRefusal(err error) bool {
+	_, refused := errors.AsType[*control.Error](err)
+	return refused
+}
+
+// fetchConsensus takes tor's consensus, or notes why it cannot. Then the
+// previous one serves while it lives, and the next may be readable.
+func (d *directory) fetchConsensus(ctx context.Context, conn *control.Conn, key string, times validity) error {
 	text, err := conn.GetDocument(ctx, key)
-	if err != nil {
+	if err != nil && !isRefusal(err) {
 		return err
 	}
-	consensus, err := consensusparse.ParseConsensus(text)
+	var consensus *consensusparse.Consensus
+	switch {
+	case err == nil:
+		consensus, err = consensusparse.ParseConsensus(text)
+	case d.Directory != nil:
+		consensus, err = d.Consensus, nil
+	default:
+		err = errors.New("it has never saved one (is the disk full?)")
+	}
 	if err != nil {
-		// The previous one serves while it lives, and the next may be readable.
-		d.version, d.unreadable = version, fmt.Errorf("%w: reading its consensus: %w", ErrNotReady, err)
+		d.unreadable = fmt.Errorf("%w: reading its consensus: %w", ErrNotReady, err)
 		return nil
 	}
-	d.Directory = consensusparse.NewDirectory(consensus, d.held())
-	d.version, d.unreadable, d.arrived, d.fresh = version, nil, time.Now(), true
+	// Tor answers from its file, and carries on when it cannot write that.
+	if d.unwritten = consensus.ValidAfter.Before(times.after); d.unwritten {
+		statuses, err := conn.GetInfo(ctx, "ns/all")
+		if err != nil {
+			return err
+		}
+		consensus = patchConsensus(consensus, times, parseStatuses(statuses))
+	}
+	d.describe(consensus, nil)
+	d.unreadable, d.fresh = nil, true
 	return nil
 }
 
-func (d *directory) held() []*consensusparse.Descriptor {
-	if d.Directory == nil {
-		return nil
+// describe makes a directory of a consensus, the descriptors in hand, and more.
+// It goes by as much of each digest as tor's status entries give.
+func (d *directory) describe(c *consensusparse.Consensus, more []*consensusparse.Descriptor) {
+	if d.Directory != nil {
+		more = append(more, d.Descriptors...)
 	}
-	return slices.DeleteFunc(slices.Clone(d.Descriptors), func(desc *consensusparse.Descriptor) bool { return desc == nil })
+	held := make(map[shortDigest]*consensusparse.Descriptor, len(more))
+	for _, desc := range more {
+		if desc != nil {
+			held[shortDigest(desc.Digest[:])] = desc
+		}
+	}
+	d.Directory = &consensusparse.Directory{Consensus: c, Descriptors: make([]*consensusparse.Descriptor, len(c.Relays))}
+	for i := range c.Relays {
+		d.Descriptors[i] = held[shortDigest(c.Relays[i].Digest[:])]
+	}
 }
 
-func (d *directory) described(i int) bool { return d.Descriptors != nil && d.Descriptors[i] != nil }
+func (d *directory) described(i int) bool { return d.Descriptors[i] != nil }
 
-func (d *directory) complete() bool { return d.Described() == len(d.Consensus.Relays) }
+// count returns the number of relays that have a descriptor.
+func (d *directory) count() int {
+	if d.Directory == nil {
+		return 0
+	}
+	return d.Described()
+}
 
 // fetchDescriptors asks for the missing descriptors one by one: "md/all" runs
 // to tens of megabytes, and would hold up every stream meanwhile.
@@ -95,15 +134,14 @@ func (d *directory) fetchDescriptors(ctx context.Context, conn *control.Conn) er
 	if err != nil {
 		return err
 	}
-	held := d.held()
-	before := len(held)
+	var more []*consensusparse.Descriptor
 	for _, text := range values {
 		found, _, _ := parse(text) // a bad one stays missing
-		held = append(held, found...)
+		more = append(more, found...)
 	}
-	if len(held) > before {
-		d.Directory = consensusparse.NewDirectory(d.Consensus, held)
-		d.fresh = d.fresh || d.Described() > before
+	if before := d.count(); len(more) > 0 {
+		d.describe(d.Consensus, more)
+		d.fresh = d.fresh || d.count() > before
 	}
 	return nil
 }

@@ -56,7 +56,7 @@ func TestLateMicrodescriptors(t *testing.T) {
 		return line
 	}, func(line string) string { return strings.Replace(line, "enough-dir-info=1", "enough-dir-info=0", 1) })
 	m := r.attachAt(w.addr, abwrs.New())
-	r.until(m, "descriptors are awaited", func() bool { return errors.Is(m.paused, errNoDescriptors) })
+	r.until(m, "descriptors are awaited", func() bool { return errors.Is(m.outlook.paused, errNoDescriptors) })
 	waiting := r.held()
 
 	late.Store("md/id/" + node("e4").Identity.String())
@@ -97,7 +97,7 @@ func TestSchemeFails(t *testing.T) {
 // confirmed returns the guards that have carried a circuit.
 func confirmed(m *Manager) map[string]bool {
 	names := map[string]bool{}
-	for _, g := range m.main.guards.(*selector.Guards).Status() {
+	for _, g := range m.main.lasting().Status() {
 		if !g.ConfirmedOn.IsZero() {
 			names[g.Nickname] = true
 		}
@@ -128,15 +128,16 @@ func TestSilentGuardMissesItsDeadline(t *testing.T) {
 	t.Parallel()
 	link := newBareRig(t).uplink()
 	r := newSerialRig(t, "HTTPSProxy "+link.addr)
-	m := r.attach()
+	var clock skew
+	m := r.attach(clock.option)
 	r.settle(m)
 	link.stall.Lock()
 	defer link.stall.Unlock()
 	_, err := m.NewDialer(abwrs.New())
 	r.must(err)
 	r.until(m, "a guard is counted as down", func() bool {
-		m.sweep(time.Now().Add(2 * time.Minute))
-		return slices.ContainsFunc(m.main.guards.(*selector.Guards).Status(), func(g selector.GuardStatus) bool { return g.Unreachable })
+		clock.mono.Add(int64(2 * time.Minute))
+		return slices.ContainsFunc(m.main.lasting().Status(), func(g selector.GuardStatus) bool { return g.Unreachable })
 	})
 }
 
@@ -151,6 +152,7 @@ func TestDeadNetworkCostsNoGuards(t *testing.T) {
 	r.until(m, "the circuits are gone", func() bool {
 		return !slices.ContainsFunc(m.main.circuits, func(c *circuit) bool { return c.state == circuitOpen })
 	})
+	r.spy.set("SocksTimeout", "5") // a stream waits this long for the network
 	for range 2 {
 		err := r.try(m, r.echo)
 		if _, noGuard := errors.AsType[*selector.NoRelayError](err); !noGuard && !errors.Is(err, ErrNoCircuit) {
@@ -160,36 +162,9 @@ func TestDeadNetworkCostsNoGuards(t *testing.T) {
 	if !slices.Equal(guards, primaries(m)) || !maps.Equal(used, confirmed(m)) {
 		t.Errorf("the guards were %v (%v used), and are %v (%v)", guards, used, primaries(m), confirmed(m))
 	}
-	// Tor will not reconnect for a minute to a relay that failed, unless it restarts.
-	r.spy.verify()
-	r.tor.Kill()
 	link.block(nil)
-	r.must(r.tor.Restart(r.ctx))
-	m.mu.Lock()
-	r.spy = nil
-	m.mu.Unlock()
 	r.eventually("streams flow again", func() bool { return r.try(m, r.echo) == nil })
 	if guard := r.path(m, r.echo).Guard.Nickname; !slices.Contains(guards, guard) {
 		t.Errorf("the guard is now %s, not one of %v", guard, guards)
-	}
-}
-
-// A tor whose sample is full ignores EntryNodes that are not in it.
-func TestFullSampleIsDropped(t *testing.T) {
-	r := newRig(t)
-	w := r.controlWire()
-	var dropped atomic.Bool
-	w.rewrite(func(line string) string {
-		dropped.Store(dropped.Load() || line == "DROPGUARDS\r\n")
-		return line
-	}, func(line string) string {
-		if strings.HasPrefix(line, "$") { // a line of entry-guards
-			return strings.Repeat("$"+strings.Repeat("1", 40)+"~other up\r\n", 20)
-		}
-		return line
-	})
-	r.settle(r.attachAt(w.addr, abwrs.New()))
-	if !dropped.Load() {
-		t.Error("tor was left with a sample that lacks our guards")
 	}
 }

@@ -14,12 +14,13 @@ var (
 	ErrClosed = errors.New("circuit: closed")
 	// ErrReplaced means that a newer Manager has joined the same tor.
 	ErrReplaced = errors.New("another manager has taken over this tor")
-	// ErrNotReady means that tor is out of reach, offline or still bootstrapping.
+	// ErrNotReady means that tor is out of reach or offline, or lacks a usable directory.
 	ErrNotReady = errors.New("tor is not ready")
 	// ErrForbidden means that tor's rules bar the destination, as they do
 	// private addresses.
 	ErrForbidden = errors.New("destination not allowed")
-	// ErrNoCircuit means that every attempt to build a circuit failed.
+	// ErrNoCircuit means that every attempt to build a circuit failed, or that
+	// none could be made.
 	ErrNoCircuit = errors.New("no circuit could be built")
 	// ErrDiverted means that the stream was cut because tor or another
 	// controller was putting it on a path of their own.

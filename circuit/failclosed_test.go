@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"regexp"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -334,21 +335,18 @@ func TestCircuitExtendedByAnotherIsClosed(t *testing.T) {
 	id := control.CircuitID(r.circuit(m, r.echo))
 	_, err := r.spy.Do(r.ctx, fmt.Sprintf("EXTENDCIRCUIT %d $%v", id, node("m1").Identity))
 	r.must(err)
-	r.until(m, "the circuit is dropped", func() bool { return m.circuits[id] == nil })
+	r.until(m, "the circuit is dropped", func() bool { return m.pool.circuits[id] == nil })
 	r.steered(m)
 }
 
 func TestNoLiveConsensus(t *testing.T) {
-	r := newRig(t)
+	r := newRig(t, "SocksTimeout 2")
 	w := r.controlWire()
+	times := regexp.MustCompile(`(valid-after|fresh-until|valid-until)([ =])[-0-9]+ [:0-9]+`)
 	w.rewrite(nil, func(line string) string {
-		switch keyword, _, _ := strings.Cut(line, " "); keyword {
-		case "valid-after":
-			return keyword + " 2001-01-01 00:00:00\r\n"
-		case "fresh-until":
-			return keyword + " 2001-01-01 01:00:00\r\n"
-		case "valid-until":
-			return keyword + " 2001-01-01 03:00:00\r\n"
+		if found := times.FindStringSubmatch(line); found != nil {
+			hour := map[string]string{"valid-after": "00", "fresh-until": "01", "valid-until": "03"}[found[1]]
+			return times.ReplaceAllString(line, "${1}${2}2001-01-01 "+hour+":00:00")
 		}
 		return line
 	})
@@ -359,17 +357,10 @@ func TestNoLiveConsensus(t *testing.T) {
 	if r.try(r.app(), r.echo) == nil {
 		t.Error("another application's stream got through")
 	}
-	// After a long rest, a stream gives tor time to fetch a new one.
-	m.mu.Lock()
-	m.lastStream = m.lastStream.Add(-48 * time.Hour)
-	m.mu.Unlock()
+	// A stream gives tor time to fetch a new one.
+	r.spy.set("SocksTimeout", "120")
 	waiting := r.held()
-	r.until(m, "the stream waits", func() bool {
-		return len(m.queue) > 0 && errors.Is(m.queue[len(m.queue)-1].lastErr, selector.ErrNotLive)
-	})
-	m.mu.Lock()
-	m.wakingUntil = time.Now().Add(patience) // however slow the network is
-	m.mu.Unlock()
+	r.until(m, "the stream waits", func() bool { return len(m.router.queue) > 0 && errors.Is(m.outlook.paused, selector.ErrNotLive) })
 	w.rewrite(nil, nil)
 	r.must(<-waiting)
 	for _, s := range r.spy.to("site.test") {
@@ -386,7 +377,7 @@ func TestNoConsensusAtAll(t *testing.T) {
 	r := newSerialRig(t, "HTTPSProxy "+link.addr, "DisableNetwork 1", "SocksTimeout 1")
 	m := r.attach()
 	r.spy.set("DisableNetwork", "0")
-	r.until(m, "a consensus is awaited", func() bool { return errors.Is(m.paused, errNoConsensus) })
+	r.until(m, "a consensus is awaited", func() bool { return errors.Is(m.outlook.paused, errNoConsensus) })
 	err := r.try(m, r.echo)
 	if timeout, ok := errors.AsType[net.Error](err); !ok || !timeout.Timeout() || !errors.Is(err, selector.ErrNoNetwork) {
 		t.Errorf("got %v", err)

@@ -37,7 +37,7 @@ func (d *Dialer) label(call *dial, local net.Addr) string {
 		return call.key
 	}
 	call.source = fmt.Sprintf("%v:%d", tcp.IP, tcp.Port)
-	if d.m.sources == sourceHidden {
+	if d.m.router.sources == sourceHidden {
 		return call.key
 	}
 	delete(d.dials, call.key)
@@ -47,8 +47,8 @@ func (d *Dialer) label(call *dial, local net.Addr) string {
 }
 
 // recognise returns the dial that made a stream, or nil if it has given up.
-func (d *Dialer) recognise(e control.Stream) *dial {
-	m, bySource := d.m, e.Password == dialPrefix
+func (r *router) recognise(d *Dialer, e control.Stream) *dial {
+	bySource := e.Password == dialPrefix
 	call := d.dials[e.Password]
 	if bySource {
 		call = d.dials[e.SourceAddr]
@@ -57,12 +57,12 @@ func (d *Dialer) recognise(e control.Stream) *dial {
 	case call != nil && call.stream == nil:
 		// This also mends the guess below, if an early cancellation caused it.
 		if call.source != "" && call.source == e.SourceAddr {
-			m.sources = sourceSeen
+			r.sources = sourceSeen
 		}
 		return call
-	case bySource && m.sources == sourceUnknown:
-		m.sources = sourceHidden
-		for _, other := range m.dialers {
+	case bySource && r.sources == sourceUnknown:
+		r.sources = sourceHidden
+		for _, other := range r.dialers {
 			for _, call := range other.dials {
 				if call.key == call.source {
 					call.fail(errSourceHidden)

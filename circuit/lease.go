@@ -7,11 +7,9 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"sync/atomic"
-	"time"
+	"sync"
 
 	"github.com/waterfill/waterfill/internal/control"
-	"github.com/waterfill/waterfill/selector"
 )
 
 // The options of tor's that a Manager sets.
@@ -37,18 +35,49 @@ type note struct {
 	Pinned string            `json:"pinned"` // what we set EntryNodes to, if we did
 }
 
-// A lease is a Manager's hold on tor's settings.
+// A lease is a Manager's hold on tor's settings. One goroutine uses it, but for
+// the methods that say otherwise.
 type lease struct {
-	since     int64 // as in the note; zero until we have set anything
-	foundFree bool  // no other Manager had left a note
-	ownTor    bool  // we started tor, so there is nothing to give back
-	ownPort   bool  // we opened the control port
-	joined    atomic.Bool
+	clock     clock
+	log       logs
+	options   []string // those to read, of the ones that this tor has
+	foundFree bool     // no other Manager had left a note
+	ownTor    bool     // we started tor, so there is nothing to give back
+	ownPort   bool     // we opened the control port
+	rejected  string   // guards that tor could not be pinned to
+
+	mu    sync.Mutex
+	since int64 // as in the note; zero until we have set anything
+	// edits counts changes to tor's settings.
+	edits int
+	// userEdits holds what others have set our options to since we last read them.
+	userEdits map[string]string
+	// offered is the last list of guards that pin dealt with.
+	offered string
+}
+
+// join takes the lease on a new connection. It refuses a tor that would not say
+// when a stream waits for us, or how it is isolated.
+func (l *lease) join(ctx context.Context, conn *control.Conn) error {
+	version, err := conn.GetInfo(ctx, "version")
+	if err != nil {
+		return err
+	}
+	v := make([]int, 3)
+	if _, err := fmt.Sscanf(version, "%d.%d.%d", &v[0], &v[1], &v[2]); err != nil || slices.Compare(v, []int{0, 4, 7}) < 0 {
+		return fmt.Errorf("tor %q cannot be steered: it takes 0.4.7 or later", version)
+	}
+	// One unknown name fails a whole GETCONF.
+	l.options = slices.DeleteFunc(slices.Concat(leasedOptions, configOptions), func(name string) bool {
+		return name == optConflux && slices.Compare(v, []int{0, 4, 8}) < 0
+	})
+	_, err = l.hold(ctx, conn)
+	return err
 }
 
 // readNote returns the note in tor's options, brought up to date with what the
-// user has changed, or else a new one. It sets the options to the user's values.
-func (m *Manager) readNote(opts control.Options) (n note, found bool) {
+// user has changed, or else a new one.
+func (l *lease) readNote(opts control.Options) (n note, found bool) {
 	text, found := strings.CutPrefix(opts.Get(optNote), notePrefix)
 	if found = found && json.Unmarshal([]byte(text), &n) == nil && n.Was != nil; !found {
 		n = note{Was: make(map[string]string)}
@@ -56,10 +85,10 @@ func (m *Manager) readNote(opts control.Options) (n note, found bool) {
 			n.Was[name] = opts.Get(name)
 		}
 	}
-	m.mu.Lock()
-	edits := m.userEdits
-	m.userEdits = nil
-	m.mu.Unlock()
+	l.mu.Lock()
+	edits := l.userEdits
+	l.userEdits = nil
+	l.mu.Unlock()
 	if now := opts.Get(optEntryNodes); n.Pinned == "" || now != n.Pinned {
 		n.Was[optEntryNodes], n.Pinned = now, ""
 	}
@@ -76,28 +105,41 @@ type settings struct {
 	config  *config
 	note    note
 	current control.Options
+	edits   int // the lease's count before they were read
 }
 
-// steer reads tor's options, and sets those that make it wait for us.
-func (m *Manager) steer(ctx context.Context, conn *control.Conn) (*settings, error) {
-	opts, err := conn.GetConf(ctx, slices.Concat(leasedOptions, configOptions)...)
+// outdated reports whether tor's options have changed since s was read.
+func (l *lease) outdated(s *settings) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.edits != s.edits
+}
+
+// hold reads tor's options, and sets those that make it wait for us.
+func (l *lease) hold(ctx context.Context, conn *control.Conn) (*settings, error) {
+	l.mu.Lock()
+	edits := l.edits
+	l.mu.Unlock()
+	opts, err := conn.GetConf(ctx, l.options...)
 	if err != nil {
 		return nil, err
 	}
-	n, found := m.readNote(opts)
-	first := m.lease.since == 0
-	if !first && n.Since > m.lease.since {
+	n, found := l.readNote(opts)
+	first := l.since == 0
+	if !first && n.Since > l.since {
 		return nil, ErrReplaced
 	}
-	s := &settings{note: n, current: opts}
+	s := &settings{note: n, current: opts, edits: edits}
 	s.config, err = parseConfig(opts, n.Was[optEntryNodes])
 	if first {
 		if err != nil {
 			return nil, err // and tor is untouched
 		}
-		m.lease.since, m.lease.foundFree = max(time.Now().UnixNano(), n.Since+1), !found
+		l.mu.Lock()
+		l.since, l.foundFree = max(l.clock.wall().UnixNano(), n.Since+1), !found
+		l.mu.Unlock()
 	}
-	s.note.Since = m.lease.since
+	s.note.Since = l.since
 	// Even with an option that stops us, tor must go on holding streams.
 	if err := s.write(ctx, conn); err != nil {
 		return nil, err
@@ -134,13 +176,13 @@ func (s *settings) write(ctx context.Context, conn *control.Conn) error {
 }
 
 // restore gives tor the user's settings back, unless another Manager has them.
-func (m *Manager) restore(ctx context.Context, conn *control.Conn) error {
+func (l *lease) restore(ctx context.Context, conn *control.Conn) error {
 	opts, err := conn.GetConf(ctx, leasedOptions...)
 	if err != nil {
 		return err
 	}
-	n, _ := m.readNote(opts)
-	if n.Since > m.lease.since {
+	n, _ := l.readNote(opts)
+	if n.Since > l.since {
 		return nil
 	}
 	var was []control.Setting
@@ -150,91 +192,39 @@ func (m *Manager) restore(ctx context.Context, conn *control.Conn) error {
 	return conn.SetConf(ctx, was...)
 }
 
-// onConfChanged holds streams back until the new settings have been read.
-func (m *Manager) onConfChanged(e control.Event) {
+// A confChange is what a change of tor's settings means for us.
+type confChange struct {
+	// leaveStreams is the new value of optLeaveStreams, if that has changed.
+	leaveStreams *bool
+	replaced     bool
+}
+
+// onConfChanged takes the event. Any goroutine may call it.
+func (l *lease) onConfChanged(e control.Event) (change confChange) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.edits++
 	changes := make(map[string]string)
 	for _, line := range e.Lines[1:] {
 		name, value, _ := strings.Cut(line.Text, "=")
 		changes[name] = value
 	}
 	if value, ok := changes[optLeaveStreams]; ok {
-		m.unsteered = value != "1"
-	}
-	if m.Err() != nil {
-		return
+		change.leaveStreams = new(value == "1")
 	}
 	// A Manager's own edits come with a new note.
 	if text, ok := strings.CutPrefix(changes[optNote], notePrefix); ok {
-		// Stop at once, or we would cut every stream that our successor attaches.
 		var n note
-		if json.Unmarshal([]byte(text), &n) == nil && n.Since > m.lease.since {
-			m.stop(ErrReplaced)
-		}
-	} else {
-		for name, value := range changes {
-			if name == optEntryNodes || value == "0" && (name == optLeaveStreams || name == optNoPrediction) {
-				if m.userEdits == nil {
-					m.userEdits = make(map[string]string)
-				}
-				m.userEdits[name] = value
+		change.replaced = json.Unmarshal([]byte(text), &n) == nil && n.Since > l.since
+		return change
+	}
+	for name, value := range changes {
+		if name == optEntryNodes || value == "0" && (name == optLeaveStreams || name == optNoPrediction) {
+			if l.userEdits == nil {
+				l.userEdits = make(map[string]string)
 			}
+			l.userEdits[name] = value
 		}
 	}
-	if m.unsteered {
-		m.send("SETCONF "+optLeaveStreams+"=1", nil) // sooner than a refresh would
-	}
-	m.edits++
-	m.setPaused(errReconfiguring)
-	m.requestRefresh()
-}
-
-// guardsToPin returns a new value for tor's EntryNodes, so that its directory
-// and onion circuits use our guards, or "" if pinned will do. Changes are kept
-// few, because tor answers each by closing its idle and onion-service circuits.
-func (m *Manager) guardsToPin(pinned string) string {
-	guards, ok := m.main.guards.(*selector.Guards)
-	table := m.main.selector.Table()
-	// With bridges tor has no other first hops anyway.
-	if !ok || table == nil || m.network == nil || m.main.err != nil || m.config.rules.UseBridges {
-		return ""
-	}
-	var ids []string
-	for _, r := range guards.Primary(table, time.Now()) {
-		ids = append(ids, "$"+r.Identity.String())
-	}
-	if !slices.ContainsFunc(ids, func(id string) bool { return !strings.Contains(pinned, id) }) {
-		return ""
-	}
-	if len(ids) == 1 {
-		// Tor refuses a list of one beside an onion service.
-		ids = append(ids, ids[0])
-	}
-	return strings.Join(ids, ",")
-}
-
-// pin keeps tor's EntryNodes on our guards.
-func (m *Manager) pin(ctx context.Context, conn *control.Conn, s *settings) error {
-	m.mu.Lock()
-	pinned, network := m.guardsToPin(s.note.Pinned), m.network
-	if pinned != "" {
-		s.note.Pinned = pinned
-	}
-	m.pinned = s.note.Pinned
-	m.unlock()
-	if pinned == "" {
-		return nil
-	}
-	if err := s.write(ctx, conn); err != nil {
-		return fmt.Errorf("pointing tor at our guards: %w", err)
-	}
-	// Tor takes guards only from its own sample, and adds none to a full one.
-	sample, err := conn.GetInfo(ctx, "entry-guards")
-	if err != nil {
-		return err
-	}
-	full := strings.Count(sample, "$") >= int(network.Consensus().Params.Get("guard-min-filtered-sample-size", 20, 1, 1<<30))
-	if full && slices.ContainsFunc(strings.Split(pinned, ","), func(id string) bool { return !strings.Contains(sample, id) }) {
-		_, err = conn.Do(ctx, "DROPGUARDS")
-	}
-	return err
+	return change
 }

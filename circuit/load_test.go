@@ -68,7 +68,7 @@ func TestSoak(t *testing.T) {
 	r.spy.set("ExcludeNodes", "")
 	m := r.attach(Logger(nil))
 	measure := func() (heap uint64) {
-		r.until(m, "every stream is forgotten", func() bool { return len(m.queue)+len(m.main.dials) == 0 && !hasUserStreams(m) })
+		r.until(m, "every stream is forgotten", func() bool { return len(m.router.queue)+len(m.main.dials) == 0 && !hasUserStreams(m) })
 		r.spy.verify()
 		r.spy.mu.Lock()
 		r.spy.streams, r.spy.bySource = map[control.StreamID]*seenStream{}, map[string]*seenStream{}
@@ -151,7 +151,7 @@ func (r *rig) onlySpareCircuitsRemain(m *Manager) {
 		circuits = slices.DeleteFunc(all, func(c control.Circuit) bool { return c.Purpose != "GENERAL" || len(c.BuildFlags) > 0 })
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		return len(m.circuits) <= maxSpare && len(circuits) <= maxSpare
+		return len(m.pool.circuits) <= maxSpare && len(circuits) <= maxSpare
 	})
 }
 
@@ -161,22 +161,22 @@ func TestSurplusCircuitsAreClosed(t *testing.T) {
 	r.settle(m)
 	for range maxSpare + 5 {
 		r.until(m, "another circuit is launched", func() bool {
-			if m.paused != nil {
+			if m.outlook.paused != nil {
 				return false
 			}
-			path, err := m.main.draw(selector.Request{Target: firstTarget, Now: time.Now()})
+			path, err := m.main.draw(m.outlook.network, selector.Request{Target: firstTarget, Now: time.Now()})
 			if err == nil {
-				m.launch(m.main, path)
+				m.pool.launch(m.main.lane, path)
 			}
 			return err == nil
 		})
 	}
-	r.until(m, "they are built", func() bool { return m.building == 0 })
+	r.until(m, "they are built", func() bool { return m.pool.building() == 0 })
 	r.onlySpareCircuitsRemain(m)
 }
 
 func hasUserStreams(m *Manager) bool {
-	for _, s := range m.streams {
+	for _, s := range m.router.streams {
 		if s.host == "site.test" {
 			return true
 		}

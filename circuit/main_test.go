@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -158,11 +159,12 @@ func newBareRig(t testing.TB) *rig {
 	return r
 }
 
-// clientLines keeps a client off the victims, and keeps it from learning a build
-// timeout on an idle machine that a busy one would miss.
+// clientLines keeps a client off the victims, and gives it back the timers that
+// TestingTorNetwork shortens. Without GeoIP files it only starts sooner.
 func clientLines(more ...string) []string {
-	return append([]string{"ExcludeNodes " + victims, "LearnCircuitBuildTimeout 0", "CircuitStreamTimeout 60",
-		`GeoIPFile ""`, `GeoIPv6File ""`}, more...)
+	return append([]string{"ExcludeNodes " + victims, `GeoIPFile ""`, `GeoIPv6File ""`, "SafeLogging 1",
+		"TestingClientMaxIntervalWithoutRequest 10 minutes", "TestingDirConnectionMaxStall 5 minutes",
+		"TestingBridgeDownloadInitialDelay 10800"}, more...)
 }
 
 func lastLines(text string, n int) string {
@@ -221,6 +223,15 @@ func (r *rig) checkLater(s Stream) {
 	if r.spy != nil {
 		r.spy.expect(s)
 	}
+}
+
+// A skew moves a Manager's clocks away from the machine's.
+type skew struct{ wall, mono atomic.Int64 }
+
+func (s *skew) option(o *options) {
+	system := o.clock
+	o.clock.wall = func() time.Time { return system.wall().Add(time.Duration(s.wall.Load())) }
+	o.clock.mono = func() time.Duration { return system.mono() + time.Duration(s.mono.Load()) }
 }
 
 func (r *rig) attach(opts ...Option) *Manager {
@@ -318,7 +329,7 @@ func (r *rig) until(m *Manager, what string, ok func() bool) {
 	r.Helper()
 	r.eventually(what, func() bool {
 		m.mu.Lock()
-		defer m.mu.Unlock()
+		defer m.unlock()
 		return ok()
 	})
 }
@@ -329,7 +340,7 @@ func (r *rig) settle(m *Manager) {
 	r.Helper()
 	m.catchUp(r.ctx)
 	r.until(m, "circuits are ready", func() bool {
-		return m.paused == nil && m.building == 0 &&
+		return m.outlook.paused == nil && m.pool.building() == 0 &&
 			slices.ContainsFunc(m.main.circuits, func(c *circuit) bool { return c.state == circuitOpen && c.iso.unused() })
 	})
 }

@@ -1,29 +1,24 @@
 package circuit
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
+	"maps"
 	"net"
+	"slices"
 	"sync"
-	"time"
 
 	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/selector"
 )
 
 // A Manager steers every stream of one tor. It is safe for concurrent use.
-//
-// Three goroutines share its state: the control connection's reader, which
-// routes streams; follow, which keeps up with tor's settings and directory;
-// and tick, which keeps time.
 type Manager struct {
 	controlAddr string
 	opts        options
-	log         *slog.Logger
-	main        *Dialer // also serves the streams of other applications
+	log         logs
+	main        *Dialer
 
 	ctx     context.Context // its cause is why the Manager stopped
 	stop    context.CancelCauseFunc
@@ -32,44 +27,26 @@ type Manager struct {
 	cleanup func() // stops a tor that we started, and removes temporary files
 	exitErr error  // set before done is closed
 
-	// These belong to follow.
-	lease     lease
-	directory directory
+	// These two may wait for tor, and run on follow's goroutine.
+	lease    lease
+	follower follower
 
-	// weighing is held, before mu, while selectors are given a network.
+	// weighing is held, before mu, while selectors are given a network. The
+	// outlook's network is written under both.
 	weighing sync.Mutex
-	network  *selector.Network // written under both locks
 
-	mu sync.Mutex
-	// conn is nil while tor is out of reach.
-	conn *control.Conn
-	// paused says why streams must wait for now; nil if they need not.
-	paused error
-	// changed is closed and replaced when conn, paused or socksAddr changes.
-	changed   chan struct{}
+	// These never wait. They run under mu, mostly on the connection's reader.
+	mu      sync.Mutex
+	outlook outlook
+	pool    *pool
+	router  *router
+	waker   waker
+	alarm   alarm // rings tick
+
+	conn      *control.Conn // nil while tor is out of reach
 	socksAddr string
-	sources   sourceView
-	config    *config
-	// edits counts changes to tor's settings, so that a refresh can tell whether
-	// what it read is still true.
-	edits int
-	// userEdits holds what others have set our options to since the last refresh.
-	userEdits map[string]string
-	// unsteered is set while tor attaches streams itself, as after a reload.
-	unsteered bool
-	// mapsAddresses is set if tor may rewrite a destination.
-	mapsAddresses bool
-	pinned        string    // tor's EntryNodes, if they are our guards
-	patientUntil  time.Time // descriptors may still be arriving until then
-	lastStream    time.Time // by the wall clock, which runs on while the machine sleeps
-	wakingUntil   time.Time // tor may still be catching up after a long rest until then
-	installing    bool      // selectors may be a network ahead of us
-	dialers       map[string]*Dialer
-	circuits      map[control.CircuitID]*circuit
-	building      int // circuits that count against MaxClientCircuitsPending
-	streams       map[control.StreamID]*stream
-	queue         []*stream // streams that need a circuit, oldest first
-	after         []func()  // to run once mu is released
+	changed   chan struct{} // closed and replaced when those two or the outlook change
+	awaiting  int           // calls that wait for the directory
 }
 
 // Attach joins the tor whose control port is at addr: "host:port", or
@@ -105,23 +82,26 @@ func newManager(sel selector.Selector, o options) (*Manager, error) {
 		return nil, errNoGuards
 	}
 	m := &Manager{
-		opts:       o,
-		log:        cmp.Or(o.logger, slog.New(slog.DiscardHandler)),
-		wake:       make(chan struct{}, 1),
-		done:       make(chan struct{}),
-		cleanup:    func() {},
-		paused:     ErrNotReady,
-		changed:    make(chan struct{}),
-		lastStream: time.Now().Round(0),
-		circuits:   make(map[control.CircuitID]*circuit),
-		streams:    make(map[control.StreamID]*stream),
+		opts:    o,
+		log:     newLogs(o),
+		wake:    make(chan struct{}, 1),
+		done:    make(chan struct{}),
+		cleanup: func() {},
+		outlook: outlook{paused: ErrNotReady},
+		changed: make(chan struct{}),
 	}
-	o.onPath = nil // the Manager's covers every dialer
+	m.lease.clock, m.lease.log = o.clock, m.log
+	m.follower = follower{clock: o.clock, log: m.log}
+	m.alarm.ring = m.tick
+	m.pool = newPool(m, o.clock, m.log, &m.outlook, m.requestRefresh)
+	m.router = newRouter(m.pool, m.Err)
+	m.router.onPath, o.onPath = o.onPath, nil // the router's covers every dialer
 	var err error
-	if m.main, err = newDialer(m, sel, o); err != nil {
+	if m.main, err = m.newDialer(sel, o); err != nil {
 		return nil, err
 	}
-	m.dialers = map[string]*Dialer{m.main.user: m.main}
+	m.router.main = m.main
+	m.router.add(m.main)
 	m.ctx, m.stop = context.WithCancelCause(context.Background())
 	return m, nil
 }
@@ -137,10 +117,7 @@ func (m *Manager) start(ctx context.Context, addr string) error {
 	}
 	go func() {
 		defer close(m.done)
-		var ticker sync.WaitGroup
-		ticker.Go(m.tick)
 		conn := m.follow(conn)
-		ticker.Wait()
 		// After a failure tor stays as it is, holding new streams: giving it its
 		// settings back would send them along its own paths.
 		clean := errors.Is(m.Err(), ErrClosed)
@@ -158,21 +135,48 @@ func (m *Manager) release() error {
 	m.weighing.Lock()
 	defer m.weighing.Unlock()
 	m.mu.Lock()
-	defer m.unlock()
+	m.alarm.clear()
+	dialers := slices.Collect(maps.Values(m.router.dialers))
+	m.mu.Unlock()
 	var errs []error
-	for _, d := range m.dialers {
+	for _, d := range dialers {
 		errs = append(errs, d.shut(m.Err()))
 	}
+	m.log.backlog.Flush()
 	return errors.Join(errs...)
 }
 
-// unlock releases mu, and then runs the callbacks that were put off.
+// unlock lets the waiting streams follow whatever has changed, and sets the
+// alarm. Then it releases mu, and runs the callbacks that were put off.
 func (m *Manager) unlock() {
-	after := m.after
-	m.after = nil
+	after := m.router.flush()
+	if m.conn != nil && m.Err() == nil {
+		now := m.opts.clock.now()
+		wait, needed := m.pool.nextSweep(now)
+		if len(m.router.queue) > 0 {
+			wait, needed = busySweep, true
+		}
+		if needed {
+			m.alarm.within(now, wait)
+		}
+	}
 	m.mu.Unlock()
 	for _, f := range after {
 		f()
+	}
+}
+
+// tick does what depends on time.
+func (m *Manager) tick() {
+	m.mu.Lock()
+	defer m.unlock()
+	if m.alarm.clear(); m.conn == nil || m.Err() != nil {
+		return
+	}
+	m.pool.sweep()
+	m.router.stirred = true
+	if m.ready() && m.lease.wouldPin(m.guardsToPin()) {
+		m.requestRefresh()
 	}
 }
 
@@ -194,9 +198,24 @@ func (m *Manager) Done() <-chan struct{} { return m.done }
 // of a tor that [Start] ran.
 func (m *Manager) Err() error { return context.Cause(m.ctx) }
 
-// Ready waits until tor has enough of the directory for paths to be chosen.
-func (m *Manager) Ready(ctx context.Context) error {
-	return m.await(ctx, func() bool { return m.paused == nil })
+// Ready waits until tor has a reasonably live consensus, and enough descriptors
+// for paths to be chosen. It wakes a tor that has stopped fetching them.
+func (m *Manager) Ready(ctx context.Context) error { return m.awaitDirectory(ctx, m.ready) }
+
+func (m *Manager) ready() bool { return m.outlook.hold(m.opts.clock.now()) == nil }
+
+// awaitDirectory is await for a caller on whose account tor should be woken.
+func (m *Manager) awaitDirectory(ctx context.Context, ok func() bool) error {
+	count := func(n int) {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		if m.awaiting += n; n > 0 && !m.ready() {
+			m.requestRefresh()
+		}
+	}
+	count(1)
+	defer count(-1)
+	return m.await(ctx, ok)
 }
 
 // await waits until ok, which is called under mu, returns true.
@@ -206,7 +225,7 @@ func (m *Manager) await(ctx context.Context, ok func() bool) error {
 			return err
 		}
 		m.mu.Lock()
-		done, paused, changed := ok(), m.paused, m.changed
+		done, paused, changed := ok(), m.outlook.hold(m.opts.clock.now()), m.changed
 		m.mu.Unlock()
 		if done {
 			return nil
@@ -230,10 +249,10 @@ func withReason(err, reason error) error {
 
 // setPaused holds streams back for a reason, or with nil lets them go.
 func (m *Manager) setPaused(reason error) {
-	m.paused = reason
+	m.outlook.paused = reason
 	close(m.changed)
 	m.changed = make(chan struct{})
-	m.dispatch()
+	m.router.stirred = true
 }
 
 // SocksAddr returns the address of tor's first SocksPort, as "host:port" or

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"net"
 	"net/http"
 	"os"
@@ -134,7 +135,7 @@ func (r *rig) torrcFile(lines ...string) string {
 
 func primaries(m *Manager) []string {
 	var names []string
-	for _, g := range m.main.guards.(*selector.Guards).Primary(m.main.selector.Table(), time.Now()) {
+	for _, g := range m.main.lasting().Primary(m.main.selector.Table(), time.Now()) {
 		names = append(names, g.Nickname)
 	}
 	return names
@@ -367,6 +368,67 @@ func TestLogsKeepSecrets(t *testing.T) {
 			if strings.Contains(log, text) != asked {
 				t.Errorf("LogDestinations is %v; is %q in the log?\n%s", asked, text, log)
 			}
+		}
+	}
+}
+
+// stuck is a log that nobody reads.
+type stuck chan struct{}
+
+func (s stuck) Write(p []byte) (int, error) {
+	<-s
+	return len(p), nil
+}
+
+func TestStuckLogsHoldNothingUp(t *testing.T) {
+	t.Parallel()
+	r := newBareRig(t)
+	log := make(stuck)
+	defer close(log)
+	logger := slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	m, err := Start(r.ctx, wf.New(), r.options(Torrc(r.torrcFile("Log info stdout")), TorLog(log), Logger(logger))...)
+	r.must(err)
+	r.must(r.try(m, r.echo))
+	r.must(m.Close())
+}
+
+// The wire makes tor look like a 0.4.7, which has never heard of conflux.
+func TestOldestTor(t *testing.T) {
+	r := newRig(t)
+	w := r.controlWire()
+	posingAs := func(version string) {
+		w.rewrite(func(line string) string { return strings.Replace(line, optConflux, "NoSuchOption", 1) }, func(line string) string {
+			if strings.HasPrefix(line, "250-version=") {
+				return "250-version=" + version + "\r\n"
+			}
+			return line
+		})
+	}
+	posingAs("0.4.6.10")
+	if _, err := Attach(r.ctx, w.addr, abwrs.New(), r.options()...); err == nil || !strings.Contains(err.Error(), "0.4.7 or later") {
+		t.Errorf("with 0.4.6: %v", err)
+	}
+	posingAs("0.4.7.16")
+	r.must(r.try(r.attachAt(w.addr, abwrs.New()), r.echo))
+}
+
+// Tor exempts a service that asks for proof of work from SocksTimeout. The wire
+// has tor outlast the limit that we know of.
+func TestOnionDialOutlastsSocksTimeout(t *testing.T) {
+	r := newRig(t, "MapAddress alias.test "+strings.Repeat("a", 56)+".onion")
+	w := r.controlWire()
+	w.rewrite(func(line string) string {
+		if words := strings.Fields(line); words[0] == "ATTACHSTREAM" && words[2] == "0" {
+			time.Sleep(7 * time.Second)
+			return fmt.Sprintf("CLOSESTREAM %s 3\r\n", words[1])
+		}
+		return line
+	}, func(line string) string { return strings.Replace(line, "SocksTimeout=120", "SocksTimeout=1", 1) })
+	m := r.attachAt(w.addr, abwrs.New())
+	r.settle(m)
+	for _, host := range []string{strings.Repeat("b", 56) + ".onion", "alias.test"} {
+		if err := r.try(m, host+":80"); !errors.Is(err, ErrConnRefused) {
+			t.Errorf("%s: got %v, want tor's own answer", host, err)
 		}
 	}
 }

@@ -4,7 +4,10 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"math/rand/v2"
+	"net"
 
+	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -27,10 +30,15 @@ type options struct {
 	torrc    string
 	torArgs  []string
 	torLog   io.Writer
+
+	// What a Manager takes from the machine. Only tests replace these.
+	clock clock
+	dial  control.DialFunc
+	rand  rand.Source // nil for crypto/rand
 }
 
 func collect(opts []Option) options {
-	var o options
+	o := options{clock: systemClock(), dial: new(net.Dialer).DialContext}
 	for _, opt := range opts {
 		opt(&o)
 	}
@@ -43,7 +51,8 @@ func StateDir(dir string) Option { return func(o *options) { o.stateDir = dir } 
 
 // Guards supplies the guards, in place of those of [StateDir]; the caller
 // closes them. Anything but [selector.OpenGuards] forgets its guards, and is
-// for tests and experiments.
+// for tests and experiments. Give it [selector.SaveInBackground], or streams wait
+// for its writes. Path-bias counts for such guards end with the process.
 func Guards(g selector.GuardPicker) Option { return func(o *options) { o.guards = g } }
 
 // OnPath calls f for each stream that has connected on a chosen path, before
@@ -67,9 +76,10 @@ func Password(password string) Option {
 }
 
 // Logger receives what a Manager has to say. By default that is dropped, and
-// only the warnings of [selector.GuardLogger] reach [slog.Default].
+// only warnings about the guards or a full disk reach [slog.Default].
 // Records never hold a credential. They name relays only at the debug level,
-// and destinations only with [LogDestinations].
+// and destinations only with [LogDestinations]. Nothing waits for the logger: if
+// it falls far behind, records are dropped.
 func Logger(l *slog.Logger) Option { return func(o *options) { o.logger, o.forManager = l, true } }
 
 // LogDestinations adds each stream's destination to the records about it.
@@ -90,7 +100,8 @@ func TorOption(name, value string) Option {
 	return func(o *options) { o.torArgs, o.forStart = append(o.torArgs, name, value), true }
 }
 
-// TorLog receives the log of the tor that [Start] runs.
+// TorLog receives the log of the tor that [Start] runs. Like a [Logger], it holds
+// nothing up.
 func TorLog(w io.Writer) Option { return func(o *options) { o.torLog, o.forStart = w, true } }
 
 var errNoGuards = errors.New("circuit: give the StateDir option, so that guards are kept between runs (or Guards, to keep them yourself)")

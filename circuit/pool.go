@@ -1,157 +1,256 @@
 package circuit
 
 import (
+	"fmt"
 	"slices"
+	"strings"
 	"time"
 
-	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/internal/control"
 )
 
-// How circuits are kept ready. The numbers are tor's.
 const (
-	spareCircuits  = 2  // for each target that is expected
-	maxSpare       = 14 // for each dialer
-	predictionTime = 30 * time.Minute
-	// maxExpected bounds the work that a port scan can cause.
-	maxExpected = 64
-
 	// linger is how long a retired circuit outlives its last stream, whose last
 	// cells may still be on their way.
 	linger = 10 * time.Second
 
-	// After restAfter failures in a row, a dialer pauses between attempts.
-	restAfter = 8
-	restTime  = 250 * time.Millisecond
+	// The pool is swept this often while something is under way, and while it
+	// only holds circuits.
+	busySweep, idleSweep = 250 * time.Millisecond, 10 * time.Second
 )
 
-// firstTarget is expected before any stream has been seen.
-var firstTarget = selector.Target{Port: 443}
+// A pool builds circuits, keeps some ready, and closes them when their time is
+// up. It knows nothing of streams but their number. It has no lock of its own.
+type pool struct {
+	tor     commander
+	clock   clock
+	log     logs
+	outlook *outlook
+	waiters waiters
+	// outdated is called when tor's directory turns out to differ from ours.
+	outdated func()
 
-// tick does what depends on time, until the Manager stops.
-func (m *Manager) tick() {
-	ticker := time.NewTicker(restTime)
-	defer ticker.Stop()
-	for n := 1; ; n++ {
-		select {
-		case <-m.ctx.Done():
-			return
-		case <-ticker.C:
-		}
-		m.mu.Lock()
-		m.dispatch()
-		if n%4 == 0 && m.conn != nil {
-			m.sweep(time.Now())
-			m.predict()
-			if m.paused == nil && m.guardsToPin(m.pinned) != "" {
-				m.requestRefresh()
-			}
-		}
-		m.unlock()
+	lanes    []*lane // the first is the Manager's own
+	circuits map[control.CircuitID]*circuit
+	uplink   uplink
+	// unproven is set while tor doubts that it can build circuits. It runs no
+	// onion service until it has seen one built, and builds none itself.
+	unproven bool
+	// stirred is set if spare circuits may be needed since the last sweep.
+	stirred bool
+}
+
+// waiters hears what becomes of the circuits that streams may be waiting for.
+// Its methods must not call the pool.
+type waiters interface {
+	opened(*circuit)
+	// withdrawn says that a circuit takes no more streams: with a setback, if it failed.
+	withdrawn(*circuit, *setback)
+}
+
+// A setback is the failure of a circuit that streams may have waited for.
+type setback struct {
+	why     string
+	newExit bool // another exit may do better
+	// counts is set unless the likely cause is a slow or absent network.
+	counts bool
+}
+
+func newPool(tor commander, clock clock, log logs, o *outlook, outdated func()) *pool {
+	return &pool{
+		tor: tor, clock: clock, log: log, outlook: o, outdated: outdated,
+		circuits: make(map[control.CircuitID]*circuit), uplink: uplink{tor: tor, clock: clock, log: log},
 	}
 }
 
-// sweep ends the circuits whose time is up.
-func (m *Manager) sweep(now time.Time) {
-	for _, c := range m.circuits {
+func (p *pool) add(l *lane) {
+	p.lanes = append(p.lanes, l)
+	p.expect(l, firstTarget)
+}
+
+func (p *pool) remove(l *lane) {
+	p.retireIf(func(c *circuit) bool { return c.lane == l })
+	p.lanes = slices.DeleteFunc(p.lanes, func(o *lane) bool { return o == l })
+}
+
+// building counts the circuits that count against MaxClientCircuitsPending.
+func (p *pool) building() (n int) {
+	for _, l := range p.lanes {
+		for _, c := range l.circuits {
+			if c.state == circuitBuilding {
+				n++
+			}
+		}
+	}
+	return n
+}
+
+// weighed takes the result of giving a lane's selector the network in force, and
+// retires the circuits that the network or the new weights rule out.
+func (p *pool) weighed(l *lane, err error) {
+	name := l.weights
+	if l.err = nil; err != nil {
+		// The selector's old table may have been made under other rules.
+		l.err = fmt.Errorf("weighing the consensus: %w", err)
+		p.log.Error("the selector failed; its streams are refused", "error", err)
+	} else if table := l.selector.Table(); table != nil && table.Weights().Name != name {
+		l.weights = table.Weights().Name
+		p.log.Info("weights in force", "weights", l.weights, "reason", table.Weights().Reason)
+	}
+	p.retireIf(func(c *circuit) bool {
+		return c.lane == l && (l.weights != name || !p.outlook.network.Permits(c.path))
+	})
+	for i := range l.expected {
+		l.expected[i].hopeless = false
+	}
+	l.forgetFormerGuards()
+}
+
+// sweep does what depends on time.
+func (p *pool) sweep() {
+	now, config := p.clock.now(), p.outlook.config
+	for _, c := range p.circuits {
 		switch c.state {
 		case circuitBuilding, circuitLate:
 			// Tor's own timer does not run while it connects to the guard.
-			if now.Sub(c.launched) > m.config.buildTimeout {
-				if c.reached == 0 {
-					m.blameGuard(c)
-				}
-				m.closeInTor(c)
-				m.fail(c, "TIMEOUT", c.reached > 0)
+			if now.awakeSince(c.launched) > config.buildTimeout {
+				p.blameGuard(c)
+				p.closeInTor(c)
+				p.fail(c, setback{why: "TIMEOUT", newExit: c.reached > 0})
 			}
 		case circuitHeld:
-			m.judge(c, c.path.Verdict(now))
+			p.judge(c, c.path.Verdict(now.wall))
 		case circuitOpen:
-			kept := m.config.keepAlive && c.streams > 0 && c.iso.byCredentials()
-			if c.expired(now, m.config.dirtiness) && !kept {
-				m.withdraw(c)
+			kept := config.keepAlive && c.streams > 0 && c.iso.byCredentials()
+			if c.expired(now, config.dirtiness) && !kept {
+				p.withdraw(c, nil)
 			}
-			if c.retired && c.streams == 0 && now.Sub(c.idleSince) > linger {
-				m.discard(c)
+			if c.retired && c.streams == 0 && now.since(c.idleSince) > linger {
+				p.discard(c)
 			}
 		}
 	}
-	for _, d := range m.dialers {
-		m.trim(d)
+	p.trim()
+	p.predict()
+	p.stirred = false
+}
+
+// nextSweep says how soon the pool needs one, if at all.
+func (p *pool) nextSweep(now instant) (wait time.Duration, needed bool) {
+	if p.stirred {
+		return busySweep, true
+	}
+	wait, needed = idleSweep, p.unproven && p.outlook.paused == nil
+	for _, c := range p.circuits {
+		if c.state != circuitOpen {
+			return busySweep, true
+		}
+		needed = needed || !c.retired || c.streams == 0
+	}
+	for _, l := range p.lanes {
+		if needed = needed || len(l.expected) > 0; now.before(l.noSpareUntil) {
+			wait = min(wait, l.noSpareUntil.since(now))
+		}
+	}
+	return wait, needed
+}
+
+// takeStock drops the circuits that the lines of circuit-status lack, on a new connection.
+func (p *pool) takeStock(status string) {
+	standing := make(map[control.CircuitID]bool)
+	for line := range strings.Lines(status) {
+		e, err := control.ParseCircuit(strings.TrimSpace(line))
+		// A restarted tor gives out the same numbers again.
+		if c := p.circuits[e.ID]; err == nil && c != nil && slices.Equal(e.Path, c.hops()) {
+			standing[e.ID] = true
+		}
+	}
+	for id, c := range p.circuits {
+		if !standing[id] {
+			p.drop(c)
+		}
 	}
 }
 
-// trim closes a dialer's oldest clean circuits beyond maxSpare. They are left
-// over when the streams that they were built for give up, or find others.
-func (m *Manager) trim(d *Dialer) {
-	clean := slices.DeleteFunc(slices.Clone(d.circuits), func(c *circuit) bool { return c.state != circuitOpen || !c.iso.unused() })
-	for _, c := range clean[:max(0, len(clean)-maxSpare)] {
-		m.discard(c)
+// startAfresh follows a sleep or a break in the control connection. No circuit
+// from before takes another stream, and none is held against its guard.
+func (p *pool) startAfresh() {
+	p.retireIf(func(*circuit) bool { return true })
+	p.uplink.reset()
+	for _, l := range p.lanes {
+		l.noteSuccess()
 	}
 }
 
-// An expectation is a target that streams are likely to ask for.
-type expectation struct {
-	target selector.Target
-	until  time.Time
-	// hopeless is set if the network in force has no path for it.
-	hopeless bool
+// all lists every circuit, with those that tor has yet to give a number.
+func (p *pool) all() []*circuit {
+	var all []*circuit
+	for _, l := range p.lanes {
+		all = append(all, l.circuits...)
+	}
+	for _, c := range p.circuits {
+		if c.retired {
+			all = append(all, c)
+		}
+	}
+	return all
 }
 
-// expect notes that a target has been asked for.
-func (d *Dialer) expect(target selector.Target) {
-	until := time.Now().Add(predictionTime)
-	if i := slices.IndexFunc(d.expected, func(e expectation) bool { return e.target == target }); i >= 0 {
-		d.expected[i].until = until
-	} else if len(d.expected) < maxExpected {
-		d.expected = append(d.expected, expectation{target: target, until: until})
+func (p *pool) retireIf(match func(*circuit) bool) {
+	for _, c := range p.all() {
+		if match(c) {
+			p.retire(c)
+		}
 	}
 }
 
-// noteFailure slows a dialer down while its circuits keep failing.
-func (d *Dialer) noteFailure() {
-	now := time.Now()
-	if d.failures++; d.failures >= restAfter {
-		d.restUntil = now.Add(restTime)
-	}
-	d.noSpareUntil = now.Add(time.Second << min(d.failures-1, 6))
-}
-
-// predict builds clean circuits ahead of need.
-func (m *Manager) predict() {
-	if m.paused != nil {
+// withdraw stops offering a circuit to streams.
+func (p *pool) withdraw(c *circuit, s *setback) {
+	if c.retired {
 		return
 	}
-	now := time.Now()
-	for _, d := range m.dialers {
-		d.expected = slices.DeleteFunc(d.expected, func(e expectation) bool { return now.After(e.until) })
-		if d.usable(now) != nil || d.failures > 0 && now.Before(d.noSpareUntil) {
-			continue
-		}
-		for i := range d.expected {
-			m.keepReady(d, i, now)
-		}
+	c.retired, p.stirred = true, true
+	c.lane.circuits = slices.DeleteFunc(c.lane.circuits, func(o *circuit) bool { return o == c })
+	if s != nil && c.state == circuitBuilding {
+		p.log.Debug("circuit failed", "circuit", c.id, "path", c.path, "hops", c.reached, "reason", s.why)
+		c.lane.noteFailure(p.clock.now())
+	}
+	p.waiters.withdrawn(c, s)
+}
+
+// retire gives a circuit no more streams. It closes once those it has are done.
+func (p *pool) retire(c *circuit) {
+	if p.withdraw(c, nil); c.streams == 0 && !c.carried {
+		p.discard(c)
 	}
 }
 
-func (m *Manager) keepReady(d *Dialer, i int, now time.Time) {
-	target, spare, fit := d.expected[i].target, 0, 0
-	for _, c := range d.circuits {
-		if c.iso.unused() {
-			if spare++; m.network.Carries(c.path, target) {
-				fit++
-			}
-		}
+// discard closes a circuit now.
+func (p *pool) discard(c *circuit) {
+	if c.state != circuitGone {
+		p.closeInTor(c)
+		p.drop(c)
 	}
-	for ; fit < spareCircuits && spare < maxSpare && m.building < m.config.maxPending && !d.expected[i].hopeless; fit, spare = fit+1, spare+1 {
-		path, err := d.draw(selector.Request{Target: target, Now: now})
-		if err != nil {
-			d.expected[i].hopeless = true
-			if target == firstTarget {
-				// Tor does not finish bootstrapping until some circuit is built.
-				d.expect(selector.Target{Kind: selector.TargetResolve})
-			}
-			return
-		}
-		m.launch(d, path)
+}
+
+func (p *pool) closeInTor(c *circuit) {
+	if c.id != 0 {
+		p.tor.send(fmt.Sprint("CLOSECIRCUIT ", c.id), nil)
 	}
+}
+
+// fail forgets a circuit that has broken.
+func (p *pool) fail(c *circuit, s setback) {
+	c.broken = true
+	p.withdraw(c, &s)
+	p.drop(c)
+}
+
+// drop forgets a circuit. Tor reports the fate of its streams by itself.
+func (p *pool) drop(c *circuit) {
+	p.withdraw(c, nil)
+	p.countEnd(c)
+	c.state = circuitGone
+	c.path.Abandon()
+	delete(p.circuits, c.id)
 }

@@ -1,44 +1,28 @@
 package circuit
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"net"
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/selector"
 )
 
-// descriptorGrace is how long after a new consensus a stream with no path
-// waits for descriptors that are missing, rather than fail.
-const descriptorGrace = 15 * time.Second
-
-// More reasons for a pause.
-var (
-	errNoConsensus   = fmt.Errorf("%w: %w", ErrNotReady, selector.ErrNoNetwork)
-	errNoDescriptors = fmt.Errorf("%w: it has too few relay descriptors", ErrNotReady)
-	errNoBridge      = fmt.Errorf("%w: it has reached none of its bridges", ErrNotReady)
-)
-
 // refresh brings the Manager up to date with tor's settings and directory. It
-// reports whether tor is likely to have more soon.
-func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore bool, err error) {
-	m.mu.Lock()
-	edits, old := m.edits, m.config
-	m.mu.Unlock()
-	s, err := m.steer(ctx, conn)
+// reports whether tor is likely to have more soon. Joining counts as a use of tor.
+func (m *Manager) refresh(ctx context.Context, conn *control.Conn, joining bool) (expectMore bool, err error) {
+	s, err := m.lease.hold(ctx, conn)
 	if err != nil {
 		return false, err
 	}
-	c, dir := s.config, &m.directory
-	if old == nil || old.rulesText != c.rulesText || dir.Directory == nil && m.network != nil {
+	// Only this goroutine writes the outlook's config and network.
+	c, old := s.config, m.outlook.config
+	if old == nil || old.rulesText != c.rulesText || m.follower.directory.Directory == nil && m.outlook.network != nil {
 		m.dropNetwork(c)
-		dir.fresh = true
+		m.follower.rulesChanged()
 	}
 	socksAddr, err := m.findSocksPort(ctx, conn)
 	if err != nil {
@@ -48,40 +32,59 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore b
 	if err != nil {
 		return false, err
 	}
-	version := dir.version
-	if err := dir.update(ctx, conn, c); err != nil {
-		return false, err
-	}
-	if dir.unreadable != nil && dir.version != version {
-		m.log.Error("passing over a consensus", "error", dir.unreadable)
-	}
-	paused, err := m.updateNetwork(ctx, conn, c)
+	news, err := m.follower.update(ctx, conn, c)
 	if err != nil {
 		return false, err
 	}
-	if err := m.pin(ctx, conn, s); err != nil {
+	if news.network != nil {
+		m.install(news.network)
+	}
+
+	m.mu.Lock()
+	wanted := !c.offline && (joining || m.awaiting > 0 || len(m.router.queue) > 0)
+	guards := m.guardsToPin()
+	m.mu.Unlock()
+	nudge, err := m.follower.nudge(ctx, conn, news, wanted)
+	switch {
+	case err != nil:
+	case nudge == nudgeRetry:
+		err = m.lease.unpin(ctx, conn, s)
+	case news.lacking == nil:
+		err = m.lease.pin(ctx, conn, s, guards)
+	}
+	if err != nil {
 		return false, err
 	}
 
 	m.mu.Lock()
 	defer m.unlock()
+	m.waker.start(conn, nudge)
 	if socksAddr != m.socksAddr {
-		m.sources = sourceUnknown
+		m.socksAddr, m.router.sources = socksAddr, sourceUnknown
 	}
-	m.config, m.socksAddr, m.patientUntil = c, socksAddr, time.Time{}
-	m.mapsAddresses = m.mapsAddresses || c.mapsAddresses || len(parseMappings(mappings)) > 0
-	if dir.Directory != nil && !dir.complete() {
-		m.patientUntil = dir.arrived.Add(descriptorGrace)
-	}
+	m.router.mapsAddresses = m.router.mapsAddresses || c.mapsAddresses || len(parseMappings(mappings)) > 0
+	m.outlook.config, m.outlook.incomplete, m.outlook.patientUntil = c, news.incomplete, news.patientUntil
 	switch {
-	case m.edits != edits || m.Err() != nil:
-		paused = errReconfiguring
+	case m.lease.outdated(s) || m.Err() != nil:
+		m.setPaused(errReconfiguring)
 	case c.offline:
-		paused = errOffline
+		m.setPaused(errOffline)
+	default:
+		m.setPaused(news.lacking)
 	}
-	m.setPaused(paused)
-	m.predict()
-	return !c.offline && (paused != nil || time.Now().Before(m.patientUntil)), nil
+	m.pool.predict()
+	return wanted && (news.lacking != nil || news.incomplete) || m.opts.clock.now().before(news.patientUntil), nil
+}
+
+// guardsToPin returns the guards that tor's own circuits should use, if we know.
+func (m *Manager) guardsToPin() pinnable {
+	o, now := &m.outlook, m.opts.clock.wall()
+	guards, table := m.main.lasting(), m.main.selector.Table()
+	// With bridges tor has no other first hops anyway.
+	if guards == nil || table == nil || o.network == nil || !o.network.Live(now) || m.main.err != nil || o.config.rules.UseBridges {
+		return pinnable{}
+	}
+	return pinnable{guards.Primary(table, now), o.network}
 }
 
 // findSocksPort returns the address of tor's first SocksPort, or "".
@@ -110,57 +113,12 @@ func (m *Manager) dropNetwork(c *config) {
 	defer m.weighing.Unlock()
 	m.mu.Lock()
 	defer m.unlock()
-	m.network, m.config = nil, c
+	m.outlook.network, m.outlook.config = nil, c
 	m.setPaused(errReconfiguring)
-	for _, d := range m.dialers {
-		d.configureGuards(c.guards)
-		for _, circ := range slices.Clone(d.circuits) {
-			m.retire(circ)
-		}
+	m.pool.retireIf(func(*circuit) bool { return true })
+	for _, l := range m.pool.lanes {
+		l.configureGuards(c.guards)
 	}
-}
-
-// updateNetwork puts the directory in force if it is new and has enough
-// descriptors. Until then the previous one serves. It returns why there is no
-// network, if there is none.
-func (m *Manager) updateNetwork(ctx context.Context, conn *control.Conn, c *config) (paused, err error) {
-	dir := &m.directory
-	if dir.Directory == nil {
-		return cmp.Or(dir.unreadable, errNoConsensus), nil
-	}
-	if !dir.fresh {
-		return nil, nil
-	}
-	torSays, err := conn.GetInfo(ctx, "status/enough-dir-info")
-	if err != nil {
-		return nil, err
-	}
-	switch {
-	case c.rules.UseBridges && !slices.ContainsFunc(dir.bridges, func(b selector.Bridge) bool { return b.Descriptor != nil }):
-		paused = errNoBridge
-	case torSays != "1" && !dir.enough(c):
-		paused = errNoDescriptors
-	}
-	if paused != nil {
-		if m.network != nil { // only this goroutine writes it
-			paused = nil
-		}
-		return paused, nil
-	}
-	rules := c.rules
-	rules.Bridges = dir.bridges
-	if c.countries != "" {
-		if rules.Country, err = dir.countries(ctx, conn, c.countries); err != nil {
-			return nil, err
-		}
-	}
-	network, err := selector.NewNetwork(dir.Directory, rules)
-	if err != nil {
-		return nil, err
-	}
-	m.install(network)
-	dir.fresh = false
-	return nil, nil
 }
 
 // install gives every selector a network. Streams flow while they weigh it.
@@ -168,17 +126,17 @@ func (m *Manager) install(network *selector.Network) {
 	m.weighing.Lock()
 	defer m.weighing.Unlock()
 	m.mu.Lock()
-	dialers := slices.Collect(maps.Values(m.dialers))
-	m.installing = true
+	lanes := slices.Clone(m.pool.lanes)
+	m.outlook.installing = true
 	m.mu.Unlock()
-	errs := make([]error, len(dialers))
-	for i, d := range dialers {
-		errs[i] = d.selector.Update(network)
+	errs := make([]error, len(lanes))
+	for i, l := range lanes {
+		errs[i] = l.selector.Update(network)
 	}
 	m.mu.Lock()
 	defer m.unlock()
-	m.network, m.installing = network, false
-	for i, d := range dialers {
-		d.weighed(errs[i])
+	m.outlook.network, m.outlook.installing = network, false
+	for i, l := range lanes {
+		m.pool.weighed(l, errs[i])
 	}
 }

@@ -5,92 +5,150 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/selector"
 )
 
-// maxSetbacks bounds the circuits that may fail under one waiting stream. It
-// leaves room for the guard algorithm to try every primary guard twice.
+// maxSetbacks bounds the circuits that relays may break under one waiting
+// stream. Each new one is another chance for a guard that picks among them.
 const maxSetbacks = 20
 
-// noteActivity allows for a tor that has let its consensus expire while it was
-// dormant, or the machine slept. A stream wakes it, and can wait for the next.
-func (m *Manager) noteActivity(now time.Time) {
-	if now.Sub(m.lastStream) > time.Hour {
-		m.wakingUntil = now.Add(time.Minute)
-	}
-	m.lastStream = now.Round(0)
+// A router follows tor's streams, and gives each a circuit from the pool. It has
+// no lock of its own. Whoever calls it or the pool must then call [router.flush].
+type router struct {
+	tor     commander
+	clock   clock
+	log     logs
+	outlook *outlook
+	pool    *pool
+	onPath  func(Stream)
+
+	main    *Dialer            // also serves the streams of other applications
+	dialers map[string]*Dialer // by their SOCKS user names
+	sources sourceView
+
+	streams map[control.StreamID]*stream
+	queue   []*stream // streams that need a circuit, oldest first
+	stirred bool      // some of them may now get further
+	after   []func()  // the caller's callbacks, which flush hands out
+
+	// stopped says why the Manager has; nil until then.
+	stopped func() error
+	// joined is set once we have taken stock: any later stream must be ours to steer.
+	joined bool
+	// unsteered is set while tor attaches streams itself, as after a reload.
+	unsteered bool
+	// mapsAddresses is set if tor may rewrite a destination.
+	mapsAddresses bool
 }
 
-// dispatch finds circuits for the waiting streams, oldest first.
-func (m *Manager) dispatch() {
-	m.queue = slices.DeleteFunc(m.queue, func(s *stream) bool { return s.state != streamWaiting })
-	for _, s := range m.queue {
-		if s.state == streamWaiting && s.circuit == nil && !m.route(s) {
-			break
+// newRouter returns a router that waits for the pool's circuits.
+func newRouter(p *pool, stopped func() error) *router {
+	r := &router{
+		tor: p.tor, clock: p.clock, log: p.log, outlook: p.outlook, pool: p, stopped: stopped,
+		dialers: make(map[string]*Dialer), streams: make(map[control.StreamID]*stream),
+	}
+	p.waiters = r
+	return r
+}
+
+// flush finds circuits for the waiting streams, oldest first, if anything has
+// changed for them. It returns the callbacks to run once the lock is released.
+func (r *router) flush() (after []func()) {
+	for r.stirred {
+		r.stirred = false
+		r.queue = slices.DeleteFunc(r.queue, func(s *stream) bool { return s.state != streamWaiting })
+		for _, s := range r.queue {
+			if s.state == streamWaiting && s.circuit == nil && !r.route(s) {
+				break
+			}
 		}
+	}
+	after, r.after = r.after, nil
+	return after
+}
+
+// opened lets every waiting stream that fits a circuit choose again, so that
+// the oldest gets it.
+func (r *router) opened(c *circuit) {
+	now := r.clock.now()
+	for _, s := range r.queue {
+		if s.state == streamWaiting && s.circuit != nil && s.circuit.lane == c.lane && (s.circuit == c || r.fits(c, s, now)) {
+			s.circuit = nil
+		}
+	}
+	r.stirred = true
+}
+
+// withdrawn frees the streams that wait for a circuit to look for another.
+func (r *router) withdrawn(c *circuit, cause *setback) {
+	for _, s := range r.queue {
+		if s.state == streamWaiting && s.circuit == c {
+			if s.circuit = nil; cause != nil {
+				r.setBack(s, c, *cause)
+			}
+		}
+	}
+	r.stirred = true
+}
+
+// setBack notes a circuit that failed under a waiting stream.
+func (r *router) setBack(s *stream, c *circuit, cause setback) {
+	if cause.newExit {
+		s.slow = append(s.slow, c.path.Exit.Identity)
+	}
+	s.lastErr = fmt.Errorf("%w (the last attempt: %s)", ErrNoCircuit, cause.why)
+	if !cause.counts {
+		return
+	}
+	if s.setbacks++; s.setbacks >= maxSetbacks {
+		r.refuse(s, fmt.Errorf("%w in %d attempts (the last: %s)", ErrNoCircuit, s.setbacks, cause.why))
 	}
 }
 
 // route takes a waiting stream as far as it can go now: to a circuit that is
 // open or being built, to tor, or to its end. It returns false if the stream is
 // held up by something that holds up those behind it too.
-func (m *Manager) route(s *stream) bool {
-	if m.paused != nil {
+func (r *router) route(s *stream) bool {
+	now := r.clock.now()
+	if r.outlook.hold(now) != nil {
 		return false
 	}
 	if !s.mapped {
-		m.applyMappings(s)
+		r.applyMappings(s)
 		return true
 	}
 	if isOnion(s.next) {
 		s.state = streamOnion
 		s.settle(nil)
-		m.send(fmt.Sprintf("ATTACHSTREAM %d 0", s.id), nil)
+		r.tor.send(fmt.Sprintf("ATTACHSTREAM %d 0", s.id), nil)
 		return true
 	}
-	d, now := s.dialer, time.Now()
+	l := s.dialer.lane
 	var err error
-	if s.target, err = m.config.target(s.next, s.port, s.resolve); err == nil {
-		err = d.usable(now)
-	}
-	if errors.Is(err, selector.ErrNotLive) && now.Before(m.wakingUntil) {
-		s.lastErr = err
-		return true
+	if s.target, err = r.outlook.config.target(s.next, s.port, s.resolve); err == nil {
+		err = l.err
 	}
 	if err != nil {
-		m.refuse(s, err)
+		r.refuse(s, err)
 		return true
 	}
-	d.expect(s.target)
+	r.pool.expect(l, s.target)
 
 	var best *circuit
-	for _, c := range d.circuits {
-		if m.fits(c, s, now) && (best == nil || c.betterThan(best)) {
+	for _, c := range l.circuits {
+		if r.fits(c, s, now) && (best == nil || c.betterThan(best)) {
 			best = c
 		}
 	}
 	if best == nil {
-		if m.building >= m.config.maxPending {
-			return false
+		if best, err = r.launchFor(s, now); err != nil {
+			return !errors.Is(err, errPoolFull)
 		}
-		if now.Before(d.restUntil) {
-			return true
-		}
-		path, err := m.choose(s, now)
-		if err != nil {
-			_, noRelay := errors.AsType[*selector.NoRelayError](err)
-			if mayPass := m.installing || noRelay && now.Before(m.patientUntil); !mayPass {
-				m.refuse(s, err)
-			}
-			return true
-		}
-		best = m.launch(d, path)
 	}
 	if best.state == circuitOpen {
-		m.attach(s, best, now)
+		r.attach(s, best, now)
 	} else {
 		best.iso.add(&s.iso) // so that streams that cannot share it get their own at once
 		s.circuit = best
@@ -98,47 +156,70 @@ func (m *Manager) route(s *stream) bool {
 	return true
 }
 
+// launchFor starts a circuit for a stream. If it cannot, it refuses the stream,
+// unless the cause may pass: tor then bounds the wait, by SocksTimeout.
+func (r *router) launchFor(s *stream, now instant) (*circuit, error) {
+	if err := r.pool.mayLaunch(s.dialer.lane, now); err != nil {
+		if errors.Is(err, errNoRoute) {
+			s.lastErr = err
+		}
+		return nil, err
+	}
+	path, err := r.choose(s, now)
+	_, noRelay := errors.AsType[*selector.NoRelayError](err)
+	switch {
+	case err == nil:
+		return r.pool.launch(s.dialer.lane, path), nil
+	case errors.Is(err, selector.ErrGuardsPending):
+		s.lastErr = fmt.Errorf("%w: %w", ErrNoCircuit, err)
+	case r.outlook.installing, noRelay && now.before(r.outlook.patientUntil):
+	default:
+		r.refuse(s, err)
+	}
+	return nil, err
+}
+
 // applyMappings asks tor what it will make of a stream's host, and routes it then.
-func (m *Manager) applyMappings(s *stream) {
+func (r *router) applyMappings(s *stream) {
 	if s.asking {
 		return
 	}
 	s.asking = true
 	const key = "address-mappings/all"
-	m.send("GETINFO "+key, func(r control.Reply, err error) {
+	r.tor.send("GETINFO "+key, func(reply control.Reply, err error) {
 		if s.asking = false; s.state != streamWaiting {
 			return
 		}
 		if err != nil {
-			m.refuse(s, err)
+			r.refuse(s, err)
 			return
 		}
-		text, _ := r.Info(key)
+		text, _ := reply.Info(key)
 		s.next, s.mapped = parseMappings(string(text)).rewrite(s.next), true
-		m.route(s)
+		r.route(s)
 	})
 }
 
 // fits reports whether a circuit, open or not, may take a stream.
-func (m *Manager) fits(c *circuit, s *stream, now time.Time) bool {
+func (r *router) fits(c *circuit, s *stream, now instant) bool {
 	exit := c.path.Exit.Identity
-	return c.iso.admits(&s.iso) && !c.expired(now, m.config.dirtiness) &&
+	return c.iso.admits(&s.iso) && !c.expired(now, r.outlook.config.dirtiness) &&
 		!slices.Contains(s.refusedBy, exit) && !slices.Contains(s.slow, exit) &&
 		!slices.Contains(c.refuses, destination{s.next, s.port}) &&
-		m.network.Carries(c.path, s.target)
+		r.outlook.network.Carries(c.path, s.target)
 }
 
 // choose draws a path for a stream, by an exit that has not let it down.
-func (m *Manager) choose(s *stream, now time.Time) (selector.Path, error) {
-	req := selector.Request{Target: s.target, AvoidExits: slices.Concat(s.refusedBy, s.slow), Now: now}
-	path, err := s.dialer.draw(req)
+func (r *router) choose(s *stream, now instant) (selector.Path, error) {
+	req := selector.Request{Target: s.target, AvoidExits: slices.Concat(s.refusedBy, s.slow), Now: now.wall}
+	path, err := s.dialer.draw(r.outlook.network, req)
 	if err != nil && len(s.slow) > 0 {
 		s.slow, req.AvoidExits = nil, s.refusedBy
-		path, err = s.dialer.draw(req)
+		path, err = s.dialer.draw(r.outlook.network, req)
 	}
-	if noRelay, ok := errors.AsType[*selector.NoRelayError](err); ok {
+	if noRelay, ok := errors.AsType[*selector.NoRelayError](err); ok && !errors.Is(err, selector.ErrGuardsPending) {
 		if noRelay.Position == selector.Exit && len(s.refusedBy) > 0 {
-			return path, s.lastErr // every exit has been tried
+			return path, s.exitErr // every exit has been tried
 		}
 		if s.setbacks > 0 {
 			return path, fmt.Errorf("%w: %w", ErrNoCircuit, err)
@@ -148,38 +229,47 @@ func (m *Manager) choose(s *stream, now time.Time) (selector.Path, error) {
 }
 
 // attach puts a stream on an open circuit.
-func (m *Manager) attach(s *stream, c *circuit, now time.Time) {
+func (r *router) attach(s *stream, c *circuit, now instant) {
 	s.state, s.circuit = streamAttached, c
 	c.streams++
+	c.use = max(c.use, useAsked)
 	c.iso.add(&s.iso)
-	if c.dirtySince.IsZero() || m.config.keepAlive && s.iso.byCredentials() && s.dial == nil {
+	if !c.used() || r.outlook.config.keepAlive && s.iso.byCredentials() && s.dial == nil {
 		c.dirtySince = now
 	}
-	m.send(fmt.Sprintf("ATTACHSTREAM %d %d", s.id, c.id), func(_ control.Reply, err error) {
+	r.tor.send(fmt.Sprintf("ATTACHSTREAM %d %d", s.id, c.id), func(_ control.Reply, err error) {
 		refusal, ok := errors.AsType[*control.Error](err)
 		if !ok || s.state != streamAttached || s.circuit != c {
 			return
 		}
 		switch {
 		case refusal.Code == control.CodeInvalidState:
-			m.cut(s) // somebody else has it
+			r.cut(s) // somebody else has it
 		case strings.Contains(refusal.Text, "circuit"):
 			// The circuit closed first. The stream waits on, and tor will not say so.
-			m.unlink(s)
-			m.discard(c)
-			s.state, s.slow = streamWaiting, append(s.slow, c.path.Exit.Identity)
-			m.queue = append(m.queue, s)
-			m.setBack(s, "tor closed it")
-			m.dispatch()
+			r.unlink(s)
+			r.pool.discard(c)
+			r.wait(s)
+			r.setBack(s, c, setback{why: "tor closed it", newExit: true, counts: true})
+			r.stirred = true
 		default:
-			m.forget(s) // the application or tor has closed it
+			r.forget(s) // the application or tor has closed it
 		}
 	})
 }
 
-// setBack counts a circuit that failed under a waiting stream.
-func (m *Manager) setBack(s *stream, why string) {
-	if s.setbacks++; s.setbacks >= maxSetbacks {
-		m.refuse(s, fmt.Errorf("%w in %d attempts (the last: %s)", ErrNoCircuit, s.setbacks, why))
+// wait puts a stream in the queue, where it may still be from its last turn.
+func (r *router) wait(s *stream) {
+	if s.state = streamWaiting; !slices.Contains(r.queue, s) {
+		r.queue = append(r.queue, s)
+	}
+}
+
+// refuseWaiting ends the waiting streams that match.
+func (r *router) refuseWaiting(err error, match func(*stream) bool) {
+	for _, s := range r.queue {
+		if s.state == streamWaiting && match(s) {
+			r.refuse(s, err)
+		}
 	}
 }

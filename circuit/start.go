@@ -35,7 +35,7 @@ func Start(ctx context.Context, sel selector.Selector, opts ...Option) (*Manager
 	if err := m.start(ctx, tor.ControlAddr()); err != nil {
 		return nil, err
 	}
-	if err := m.await(ctx, func() bool { return m.paused == nil || m.config.offline }); err != nil {
+	if err := m.awaitDirectory(ctx, func() bool { return m.ready() || m.outlook.config.offline }); err != nil {
 		m.Close()
 		return nil, fmt.Errorf("waiting for tor to bootstrap: %w", err)
 	}

@@ -9,7 +9,6 @@ import (
 	"net"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
@@ -52,16 +51,18 @@ type stream struct {
 	setbacks  int                          // circuits that failed before it got onto them
 	refusedBy []consensusparse.Fingerprint // exits that will not do
 	slow      []consensusparse.Fingerprint // exits to avoid if there are others
-	lastErr   error                        // why the last attempt came to nothing
+	silent    []*circuit                   // on which no answer came
+	exitErr   error                        // why the last exit did not do
+	lastErr   error                        // why the last attempt of any kind came to nothing
 	ended     control.Reason
 }
 
 // track starts a record from the first that we hear of a stream.
-func (m *Manager) track(e control.Stream) *stream {
-	s := &stream{id: e.ID, dialer: m.main, host: e.Host, port: e.Port, resolve: e.Status == control.NewResolve}
-	m.streams[e.ID] = s
+func (r *router) track(e control.Stream) *stream {
+	s := &stream{id: e.ID, dialer: r.main, host: e.Host, port: e.Port, resolve: e.Status == control.NewResolve}
+	r.streams[e.ID] = s
 	if strings.HasPrefix(e.Username, userPrefix) {
-		s.dialer = m.dialers[e.Username]
+		s.dialer = r.dialers[e.Username]
 	}
 	if s.dialer == nil {
 		return s
@@ -69,7 +70,7 @@ func (m *Manager) track(e control.Stream) *stream {
 	identity := s.dialer.identity
 	if s.dialer.user == e.Username && strings.HasPrefix(e.Password, dialPrefix) {
 		// This password only tells dials apart, and must not isolate them.
-		if call := s.dialer.recognise(e); call != nil {
+		if call := r.recognise(s.dialer, e); call != nil {
 			s.dial, call.stream, identity, e.Password = call, s, call.identity, ""
 		} else {
 			s.dialer = nil // its caller has given up
@@ -79,111 +80,167 @@ func (m *Manager) track(e control.Stream) *stream {
 	return s
 }
 
+// disconnected forgets the streams that have no circuit yet. The others are
+// remembered, for takeStock to recognise.
+func (r *router) disconnected(reason error) {
+	for _, s := range r.streams {
+		if s.state != streamOpen {
+			r.forget(s)
+		}
+	}
+	r.queue = nil
+	for _, d := range r.dialers {
+		d.failDials(reason) // once tor is back, nothing would tell whose stream is whose
+	}
+}
+
+// takeStock compares the lines of stream-status with our streams, on a new
+// connection. The pool must have taken stock first.
+func (r *router) takeStock(status string) {
+	listed := make(map[control.StreamID]bool)
+	for line := range strings.Lines(status) {
+		e, err := control.ParseStream(strings.TrimSpace(line))
+		listed[e.ID] = true
+		if s := r.streams[e.ID]; s != nil {
+			// Unless it is open, its events have told us more already.
+			if s.state != streamOpen || s.circuit.id == e.Circuit && s.circuit.state != circuitGone {
+				continue
+			}
+			r.forget(s)
+		}
+		r.adopt(e, err)
+	}
+	for id, s := range r.streams {
+		if !listed[id] && s.state == streamOpen {
+			r.forget(s)
+		}
+	}
+	r.joined = true
+}
+
 // adopt deals with a stream that began while we were not listening, from its
 // line in stream-status.
-func (m *Manager) adopt(e control.Stream, garbled error) {
+func (r *router) adopt(e control.Stream, garbled error) {
 	if e.ID == 0 {
 		return
 	}
-	s := m.track(e)
+	s := r.track(e)
 	s.adopted = true
 	waiting := e.Status == control.New || e.Status == control.NewResolve
 	switch {
 	case strings.HasSuffix(e.Host, ".exit"): // tor's own; it refuses applications such names
 		s.state = streamIgnored
 	case waiting:
-		m.enqueue(s, e, garbled)
-	case isOnion(e.Host) || !m.lease.joined.Load():
+		r.enqueue(s, e, garbled)
+	case isOnion(e.Host) || !r.joined:
 		s.state = streamIgnored
 	default:
-		m.cut(s)
+		r.cut(s)
 	}
 }
 
 // onStream follows a stream through tor's events, which come in order. Whatever
 // does not follow from our own commands is somebody else steering.
-func (m *Manager) onStream(e control.Stream, garbled error) {
-	if e.ID == 0 || errors.Is(m.Err(), ErrReplaced) {
+func (r *router) onStream(e control.Stream, garbled error) {
+	if e.ID == 0 || errors.Is(r.stopped(), ErrReplaced) {
 		return
 	}
-	s := m.streams[e.ID]
+	s := r.streams[e.ID]
 	switch e.Status {
 	case control.New, control.NewResolve:
 		if s != nil && !s.adopted {
-			m.cut(s) // tor announces a stream once; this came in a host name
+			r.cut(s) // tor announces a stream once; this came in a host name
 			return
 		}
 		if s != nil {
-			m.forget(s) // tor's answer overtook its events
+			r.forget(s) // tor's answer overtook its events
 		}
-		if s = m.track(e); strings.HasPrefix(e.Purpose, "DIR_") {
+		if s = r.track(e); strings.HasPrefix(e.Purpose, "DIR_") {
 			s.state = streamIgnored
 		} else {
-			m.checkSteered(s, e)
+			r.checkSteered(s, e)
 		}
 		return
 	case control.ControllerWait:
 		if s == nil {
-			s = m.track(e)
+			s = r.track(e)
 			s.iso.wanted |= 1 << fieldStream // only NEW gives the client's address
 		}
 		if s.state == streamAttached || s.state == streamOpen {
-			m.cut(s) // pulled off its circuit
+			r.cut(s) // pulled off its circuit
 		} else {
-			m.enqueue(s, e, garbled)
+			r.enqueue(s, e, garbled)
 		}
 		return
 	}
 	if s == nil {
 		return
 	}
+	r.noteAnswer(s, e)
 	switch e.Status {
 	case control.SentConnect, control.SentResolve, control.Succeeded:
-		m.onProgress(s, e)
+		r.onProgress(s, e)
 	case control.Detached:
-		m.onDetached(s, e)
+		r.onDetached(s, e)
 	case control.Failed, control.Closed:
 		s.ended = cmp.Or(e.RemoteReason, e.Reason)
-		m.forget(s)
+		r.forget(s)
+	}
+}
+
+// noteAnswer tells the pool when an event shows that a stream's exit has answered.
+func (r *router) noteAnswer(s *stream, e control.Stream) {
+	if s.state != streamAttached || e.Circuit != s.circuit.id {
+		return
+	}
+	switch {
+	case e.Status == control.Succeeded, e.Status == control.Remap && e.FromExit:
+		r.pool.countUse(s.circuit, true)
+		for _, c := range s.silent {
+			r.pool.countUse(c, false)
+		}
+	case e.RemoteReason != "" && e.RemoteReason != "INTERNAL":
+		// These two are what an exit says of a cell that was tampered with.
+		r.pool.countUse(s.circuit, e.RemoteReason != "TORPROTOCOL" && e.RemoteReason != "DESTROY")
 	}
 }
 
 // checkSteered cuts a stream that tor is about to attach by itself.
-func (m *Manager) checkSteered(s *stream, e control.Stream) {
+func (r *router) checkSteered(s *stream, e control.Stream) {
 	switch {
-	case !m.unsteered:
-	case m.Err() != nil:
+	case !r.unsteered:
+	case r.stopped() != nil:
 		s.state = streamIgnored // we have given tor its settings back
 	case isOnion(e.Host):
 		s.state = streamOnion
 		s.settle(nil)
 	default:
-		m.cut(s)
+		r.cut(s)
 	}
 }
 
-func (m *Manager) onProgress(s *stream, e control.Stream) {
+func (r *router) onProgress(s *stream, e control.Stream) {
 	switch {
 	case s.state == streamIgnored:
 	case isOnion(e.Host) && s.state != streamAttached:
 		s.state = streamOnion
 		s.settle(nil)
 	case s.state != streamAttached && s.state != streamOpen || e.Circuit != s.circuit.id:
-		if c := m.circuits[e.Circuit]; c != nil {
-			m.retire(c) // its isolation is void
+		if c := r.pool.circuits[e.Circuit]; c != nil {
+			r.pool.retire(c) // its isolation is void
 		}
-		m.cut(s)
+		r.cut(s)
 	case e.Status == control.Succeeded && s.state == streamAttached:
 		s.state, s.circuit.carried = streamOpen, true
-		m.logStream(slog.LevelDebug, "stream connected", s, slog.Any("path", s.circuit.path))
+		r.logStream(slog.LevelDebug, "stream connected", s, slog.Any("path", s.circuit.path))
 		info := Stream{uint64(s.id), uint64(e.Circuit), s.host, s.port, s.circuit.path}
-		for _, f := range []func(Stream){m.opts.onPath, s.dialer.onPath} {
+		for _, f := range []func(Stream){r.onPath, s.dialer.onPath} {
 			if f != nil {
-				m.after = append(m.after, func() { f(info) })
+				r.after = append(r.after, func() { f(info) })
 			}
 		}
 		if d := s.dial; d != nil {
-			m.after = append(m.after, func() { d.confirmed <- info.Path })
+			r.after = append(r.after, func() { d.confirmed <- info.Path })
 			s.dial = nil
 		}
 	}
@@ -197,13 +254,13 @@ func (s *stream) settle(err error) {
 	case err != nil:
 		d.fail(err)
 	default:
-		d.confirmed <- selector.Path{}
+		d.leaveToTor()
 	}
 	s.dial = nil
 }
 
 // onDetached notes why an exit did not do. Tor asks for another circuit next.
-func (m *Manager) onDetached(s *stream, e control.Stream) {
+func (r *router) onDetached(s *stream, e control.Stream) {
 	if s.state != streamAttached {
 		return
 	}
@@ -211,72 +268,74 @@ func (m *Manager) onDetached(s *stream, e control.Stream) {
 	exit := c.path.Exit.Identity
 	switch e.RemoteReason {
 	case "EXITPOLICY":
-		s.lastErr, s.refusedBy = ErrExitPolicy, append(s.refusedBy, exit)
+		s.exitErr, s.refusedBy = ErrExitPolicy, append(s.refusedBy, exit)
 	case "RESOLVEFAILED", "NOROUTE":
-		s.lastErr, s.refusedBy = ErrHostUnreachable, append(s.refusedBy, exit)
+		s.exitErr, s.refusedBy = ErrHostUnreachable, append(s.refusedBy, exit)
 	case "", "TIMEOUT":
-		s.lastErr, s.slow = ErrTimeout, append(s.slow, exit)
+		s.exitErr, s.slow = ErrTimeout, append(s.slow, exit)
 	default:
-		s.lastErr, s.refusedBy = fmt.Errorf("%w: the exit said %s", ErrStreamFailed, e.RemoteReason), append(s.refusedBy, exit)
+		s.exitErr, s.refusedBy = fmt.Errorf("%w: the exit said %s", ErrStreamFailed, e.RemoteReason), append(s.refusedBy, exit)
 	}
-	m.logStream(slog.LevelDebug, "stream detached", s, slog.Any("error", s.lastErr))
+	if s.lastErr = s.exitErr; e.RemoteReason == "" {
+		s.silent = append(s.silent, c)
+	}
+	r.logStream(slog.LevelDebug, "stream detached", s, slog.Any("error", s.lastErr))
 	s.detaches++
-	m.unlink(s)
+	r.unlink(s)
 	s.state = streamNew
 	// A policy says nothing against the circuit for other destinations.
 	if e.RemoteReason != "EXITPOLICY" || !c.avoid(s.next, s.port) {
-		m.retire(c)
+		r.pool.retire(c)
 	}
-	m.checkSteered(s, e)
+	r.checkSteered(s, e)
 }
 
 // enqueue takes tor's request for a circuit.
-func (m *Manager) enqueue(s *stream, e control.Stream, garbled error) {
+func (r *router) enqueue(s *stream, e control.Stream, garbled error) {
 	switch {
-	case m.Err() != nil:
-		m.refuse(s, m.Err())
+	case r.stopped() != nil:
+		r.refuse(s, r.stopped())
 	case garbled != nil:
-		m.refuse(s, fmt.Errorf("%w: not a host name", ErrForbidden))
-	case s.dialer == nil || m.dialers[s.dialer.user] == nil:
-		m.refuse(s, ErrClosed)
+		r.refuse(s, fmt.Errorf("%w: not a host name", ErrForbidden))
+	case s.dialer == nil || r.dialers[s.dialer.user] == nil:
+		r.refuse(s, ErrClosed)
 	case s.detaches >= maxDetaches:
-		m.refuse(s, s.lastErr)
+		r.refuse(s, s.exitErr)
 	case s.state != streamWaiting:
-		m.noteActivity(time.Now())
-		s.state, s.next = streamWaiting, e.Host
-		s.mapped = !m.mapsAddresses && !isOnion(e.Host) && m.paused == nil
-		m.queue = append(m.queue, s)
-		m.route(s)
+		s.next = e.Host
+		s.mapped = !r.mapsAddresses && !isOnion(e.Host) && r.outlook.paused == nil
+		r.wait(s)
+		r.route(s)
 	}
 }
 
 // unlink takes a stream off its circuit's books.
-func (m *Manager) unlink(s *stream) {
+func (r *router) unlink(s *stream) {
 	if c := s.circuit; c != nil && (s.state == streamAttached || s.state == streamOpen) {
 		c.streams--
-		c.idleSince = time.Now()
-		if m.config.keepAlive && s.iso.byCredentials() && s.iso.values[fieldUsername] != s.dialer.user {
+		c.idleSince = r.clock.now()
+		if r.outlook.config.keepAlive && s.iso.byCredentials() && s.iso.values[fieldUsername] != s.dialer.user {
 			c.dirtySince = c.idleSince
 		}
 	}
 	s.circuit = nil
 }
 
-func (m *Manager) forget(s *stream) {
-	m.unlink(s)
+func (r *router) forget(s *stream) {
+	r.unlink(s)
 	s.state = streamIgnored
-	delete(m.streams, s.id)
+	delete(r.streams, s.id)
 }
 
 // refuse closes a stream, with the SOCKS reply that is nearest to err.
-func (m *Manager) refuse(s *stream, err error) {
+func (r *router) refuse(s *stream, err error) {
 	const misc, resolveFailed, exitPolicy, timeout = 1, 2, 4, 7 // tor's reasons for ending a stream
 	reason, logged := misc, err
 	if noRelay, ok := errors.AsType[*selector.NoRelayError](err); ok {
 		if noRelay.Position == selector.Exit {
 			reason = exitPolicy
 		}
-		if !m.opts.logDestinations { // the error names the port
+		if !r.log.destinations { // the error names the port
 			logged = fmt.Errorf("no relay can be its %v", noRelay.Position)
 		}
 	}
@@ -292,24 +351,24 @@ func (m *Manager) refuse(s *stream, err error) {
 	if errors.Is(err, ErrDiverted) {
 		level = slog.LevelWarn
 	}
-	m.logStream(level, "stream refused", s, slog.Any("error", logged))
+	r.logStream(level, "stream refused", s, slog.Any("error", logged))
 	s.settle(err)
-	m.unlink(s)
+	r.unlink(s)
 	s.state = streamIgnored
-	m.send(fmt.Sprintf("CLOSESTREAM %d %d", s.id, reason), nil)
+	r.tor.send(fmt.Sprintf("CLOSESTREAM %d %d", s.id, reason), nil)
 }
 
 // cut closes a stream that is on a path that we did not choose, or soon would be.
-func (m *Manager) cut(s *stream) { m.refuse(s, ErrDiverted) }
+func (r *router) cut(s *stream) { r.refuse(s, ErrDiverted) }
 
-func (m *Manager) logStream(level slog.Level, message string, s *stream, attr slog.Attr) {
+func (r *router) logStream(level slog.Level, message string, s *stream, attr slog.Attr) {
 	ctx := context.Background()
-	if !m.log.Enabled(ctx, level) {
+	if !r.log.Enabled(ctx, level) {
 		return
 	}
 	attrs := []slog.Attr{slog.Uint64("stream", uint64(s.id)), attr}
-	if m.opts.logDestinations {
+	if r.log.destinations {
 		attrs = append(attrs, slog.String("destination", net.JoinHostPort(s.host, strconv.Itoa(int(s.port)))))
 	}
-	m.log.LogAttrs(ctx, level, message, attrs...)
+	r.log.LogAttrs(ctx, level, message, attrs...)
 }

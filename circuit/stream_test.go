@@ -121,7 +121,7 @@ func TestDirtyCircuitsExpire(t *testing.T) {
 	}
 	r.must(ping(open))
 	open.Close()
-	r.until(m, "the circuit is closed", func() bool { return m.circuits[first] == nil })
+	r.until(m, "the circuit is closed", func() bool { return m.pool.circuits[first] == nil })
 }
 
 func TestResolveAndOptimisticData(t *testing.T) {
@@ -131,7 +131,9 @@ func TestResolveAndOptimisticData(t *testing.T) {
 		t.Errorf("RESOLVE gave %v", addr)
 	}
 	s := r.spy.to("other.test")[0]
-	r.until(m, "the lookup is forgotten", func() bool { return len(s.tried) > 0 && m.circuits[s.tried[0]] != nil && m.streams[s.first.ID] == nil })
+	r.until(m, "the lookup is forgotten", func() bool {
+		return len(s.tried) > 0 && m.pool.circuits[s.tried[0]] != nil && m.router.streams[s.first.ID] == nil
+	})
 
 	// Tor sends data ahead of the exit's answer only on a general circuit.
 	c, _ := r.socks4a(r.tor.SocksAddr(), 1, "site.test", r.port, "early")
@@ -257,7 +259,7 @@ func TestFinalErrors(t *testing.T) {
 func TestSilentExitIsReplaced(t *testing.T) {
 	t.Parallel()
 	link := newBareRig(t).uplink()
-	r := newSerialRig(t, "HTTPSProxy "+link.addr, "CircuitStreamTimeout 10")
+	r := newSerialRig(t, "HTTPSProxy "+link.addr)
 	m := r.attach()
 	r.settle(m)
 	silent := r.spy.streamOf(r.open(m, r.echo))
@@ -266,7 +268,7 @@ func TestSilentExitIsReplaced(t *testing.T) {
 	go func() { result <- r.try(m, "other.test:"+r.port) }()
 	resume := sync.OnceFunc(link.stall.Unlock)
 	defer resume()
-	r.until(m, "the circuit is given up", func() bool { c := m.circuits[silent.circuit]; return c == nil || c.retired })
+	r.until(m, "the circuit is given up", func() bool { c := m.pool.circuits[silent.circuit]; return c == nil || c.retired })
 	resume()
 	r.must(<-result)
 	if s := r.spy.to("other.test")[0]; s.tried[0] != silent.circuit || r.spy.hops(s.tried[1])[2] == silent.path[2] {
@@ -312,6 +314,8 @@ func TestRacesAndTimeoutsAreRetried(t *testing.T) {
 		}
 		for _, times := range []int32{4, 1 << 20} {
 			left.Store(times)
+			// Timeouts end a stream no sooner than they would in tor.
+			r.spy.set("SocksTimeout", map[bool]string{true: "4", false: "120"}[times > maxSetbacks && !fault.outward])
 			if fault.outward {
 				w.rewrite(edit, nil)
 			} else {
@@ -327,8 +331,9 @@ func TestRacesAndTimeoutsAreRetried(t *testing.T) {
 		}
 	}
 	w.rewrite(nil, nil)
+	r.spy.set("SocksTimeout", "120")
 	r.must(r.try(m, r.echo))
-	for _, g := range m.main.guards.(*selector.Guards).Status() {
+	for _, g := range m.main.lasting().Status() {
 		if g.Unreachable || !slices.Equal(guards, primaries(m)) {
 			t.Errorf("%s was blamed; the guards were %v and are %v", g.Nickname, guards, primaries(m))
 		}

@@ -101,7 +101,7 @@ func TestSocksPortFlags(t *testing.T) {
 		}
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		return m.circuits[s.circuit].dirtySince
+		return m.pool.circuits[s.circuit].dirtySince.wall
 	}
 	if first := dirtied(); !dirtied().After(first) {
 		t.Error("a stream with credentials did not keep its circuit alive")
@@ -243,6 +243,7 @@ func TestBridges(t *testing.T) {
 		}
 		if omit != "" {
 			r.must(shared.network.StopRelay(bridge.Nickname))
+			r.spy.set("SocksTimeout", "5") // a stream waits this long for the bridge
 			if r.try(m, r.echo) == nil {
 				t.Error("a stream got out with the bridge down")
 			}

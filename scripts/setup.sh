@@ -14,6 +14,7 @@ if [ "${1:?usage: setup.sh demo|test}" = test ]; then
 	have cc || lacks "gcc libc6-dev" # the race detector needs a C compiler
 	have git || lacks git
 	have curl || lacks curl
+	have faketime || lacks faketime
 	have obfs4proxy || lacks obfs4proxy
 	have chromium || have chromium-browser || have google-chrome || lacks chromium
 	if have dpkg-query; then

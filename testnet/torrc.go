@@ -25,7 +25,6 @@ func (n *Network) commonTorrc(viaMirror bool) torrc {
 		// exit policy says.
 		"OutboundBindAddress 127.0.0.1",
 		"OutboundBindAddress [::1]",
-		"DormantCanceledByStartup 1",
 		"SafeLogging 0",
 	}
 	for i, a := range n.authorities {

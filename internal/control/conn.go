@@ -23,7 +23,12 @@ type Config struct {
 	// OnEvent receives events on the connection's one reader, so in order with
 	// the callbacks of [Conn.Send]. It must not wait for a reply, or call Close.
 	OnEvent func(Event)
+	// Dial, if set, makes the connection in place of a [net.Dialer].
+	Dial DialFunc
 }
+
+// A DialFunc is like [net.Dialer.DialContext].
+type DialFunc func(ctx context.Context, network, address string) (net.Conn, error)
 
 // A Conn is a control connection. It is safe for concurrent use.
 type Conn struct {
@@ -51,7 +56,10 @@ func SplitAddr(addr string) (network, address string) {
 // Dial connects to a control port and authenticates. See [SplitAddr] for addr.
 func Dial(ctx context.Context, addr string, cfg Config) (*Conn, error) {
 	network, address := SplitAddr(addr)
-	transport, err := new(net.Dialer).DialContext(ctx, network, address)
+	if cfg.Dial == nil {
+		cfg.Dial = new(net.Dialer).DialContext
+	}
+	transport, err := cfg.Dial(ctx, network, address)
 	if err != nil {
 		return nil, fmt.Errorf("reach tor's control port: %w", err)
 	}
@@ -81,17 +89,29 @@ func NewConn(transport io.ReadWriteCloser, onEvent func(Event)) *Conn {
 // callback or under a lock. Unless Send fails, then (if not nil) is called
 // exactly once, under the rules of [Config.OnEvent], with the reply or an error.
 func (c *Conn) Send(command string, then func(Reply, error)) error {
-	// A leading "+" would make tor swallow the next commands as data.
-	if strings.ContainsAny(command, "\r\n\x00") || strings.HasPrefix(command, "+") {
-		return errors.New("a control command must be one line of text")
+	return c.queue(then, command)
+}
+
+// SendTogether queues commands for one write, so that tor does nothing else
+// between them. Their replies are dropped.
+func (c *Conn) SendTogether(commands ...string) error { return c.queue(nil, commands...) }
+
+func (c *Conn) queue(then func(Reply, error), commands ...string) error {
+	for _, command := range commands {
+		// A leading "+" would make tor swallow the next commands as data.
+		if strings.ContainsAny(command, "\r\n\x00") || strings.HasPrefix(command, "+") {
+			return errors.New("a control command must be one line of text")
+		}
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.err != nil {
 		return c.err
 	}
-	c.output = append(append(c.output, command...), "\r\n"...)
-	c.waiting = append(c.waiting, then)
+	for _, command := range commands {
+		c.output = append(append(c.output, command...), "\r\n"...)
+		c.waiting = append(c.waiting, then)
+	}
 	select {
 	case c.wake <- struct{}{}:
 	default:

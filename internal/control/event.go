@@ -13,14 +13,16 @@ type EventType string
 
 // The events that this module uses.
 const (
-	EventCircuit      EventType = "CIRC"
-	EventStream       EventType = "STREAM"
-	EventSignal       EventType = "SIGNAL"
-	EventConfChanged  EventType = "CONF_CHANGED"
-	EventStatusClient EventType = "STATUS_CLIENT"
-	EventNewDesc      EventType = "NEWDESC"
-	EventAddrMap      EventType = "ADDRMAP"
-	EventNewConsensus EventType = "NEWCONSENSUS"
+	EventCircuit       EventType = "CIRC"
+	EventStream        EventType = "STREAM"
+	EventSignal        EventType = "SIGNAL"
+	EventConfChanged   EventType = "CONF_CHANGED"
+	EventStatusClient  EventType = "STATUS_CLIENT"
+	EventStatusGeneral EventType = "STATUS_GENERAL"
+	EventConnection    EventType = "ORCONN"
+	EventNewDesc       EventType = "NEWDESC"
+	EventAddrMap       EventType = "ADDRMAP"
+	EventNewConsensus  EventType = "NEWCONSENSUS"
 )
 
 // An Event is a message that tor sends unasked.
@@ -90,10 +92,7 @@ func ParseCircuit(text string) (Circuit, error) {
 		var path string
 		path, rest, _ = strings.Cut(rest, " ")
 		for hop := range strings.SplitSeq(path, ",") {
-			if i := strings.IndexAny(hop, "~="); i >= 0 {
-				hop = hop[:i]
-			}
-			identity, err := consensusparse.ParseFingerprint(hop)
+			identity, err := parseRelay(hop)
 			if err != nil {
 				return Circuit{}, fmt.Errorf("%w: a hop of circuit %d is not a fingerprint", ErrProtocol, n)
 			}
@@ -109,6 +108,23 @@ func ParseCircuit(text string) (Circuit, error) {
 	return c, nil
 }
 
+// parseRelay reads "$fingerprint", with or without a nickname after it.
+func parseRelay(name string) (consensusparse.Fingerprint, error) {
+	if i := strings.IndexAny(name, "~="); i >= 0 {
+		name = name[:i]
+	}
+	return consensusparse.ParseFingerprint(name)
+}
+
+// FailedConnection reads the text of an ORCONN event, and reports whether tor
+// failed to connect to a relay that it can name.
+func FailedConnection(text string) (relay consensusparse.Fingerprint, failed bool) {
+	name, rest, _ := strings.Cut(text, " ")
+	status, _, _ := strings.Cut(rest, " ")
+	relay, err := parseRelay(name)
+	return relay, err == nil && Status(status) == Failed
+}
+
 // A Stream is a STREAM event, or a line of stream-status.
 type Stream struct {
 	ID                   StreamID
@@ -119,6 +135,8 @@ type Stream struct {
 	Reason, RemoteReason Reason
 	// SourceAddr and Purpose come only with New and NewResolve.
 	SourceAddr, Purpose string
+	// FromExit is set if a Remap gives the address that the exit found.
+	FromExit bool
 
 	Username, Password                     string
 	ClientProtocol, NymEpoch, SessionGroup string
@@ -154,6 +172,7 @@ func ParseStream(text string) (Stream, error) {
 	}
 	s.Reason, s.RemoteReason = Reason(fields["REASON"]), Reason(fields["REMOTE_REASON"])
 	s.SourceAddr, s.Purpose = fields["SOURCE_ADDR"], fields["PURPOSE"]
+	s.FromExit = fields["SOURCE"] == "EXIT"
 	s.Username, s.Password = fields["SOCKS_USERNAME"], fields["SOCKS_PASSWORD"]
 	s.ClientProtocol, s.NymEpoch, s.SessionGroup = fields["CLIENT_PROTOCOL"], fields["NYM_EPOCH"], fields["SESSION_GROUP"]
 	s.IsoFields = splitList(fields["ISO_FIELDS"])

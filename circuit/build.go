@@ -1,0 +1,133 @@
+package circuit
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+
+	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/selector"
+)
+
+// The reasons why no circuit may be launched just now.
+var (
+	errPoolFull = errors.New("too many circuits are being built")
+	errResting  = errors.New("too many circuits have just failed")
+	errNoRoute  = fmt.Errorf("%w: tor has no route to the network", ErrNoCircuit)
+)
+
+// mayLaunch says why a lane must wait before it launches a circuit, if so.
+func (p *pool) mayLaunch(l *lane, now instant) error {
+	switch {
+	case p.uplink.lost(now):
+		return errNoRoute
+	case p.building() >= p.outlook.config.maxPending:
+		return errPoolFull
+	case now.before(l.restUntil):
+		return errResting
+	}
+	return nil
+}
+
+// launch asks tor for a circuit. Its purpose is the default, "general": on a
+// "controller" circuit tor sends neither optimistic data nor the IPv6 flags.
+func (p *pool) launch(l *lane, path selector.Path) *circuit {
+	c := &circuit{lane: l, path: path, launched: p.clock.now()}
+	l.circuits = append(l.circuits, c)
+	hops := c.hops()
+	p.tor.send(fmt.Sprintf("EXTENDCIRCUIT 0 $%v,$%v,$%v", hops[0], hops[1], hops[2]), func(r control.Reply, err error) {
+		c.id, err = extended(r, err)
+		switch {
+		case c.state == circuitGone:
+			p.closeInTor(c)
+		case err == nil:
+			p.circuits[c.id] = c
+		case control.Refused(err, control.CodeInternal):
+			p.uplink.refused(c, p.outlook.network, p.clock.now())
+			p.fail(c, setback{why: "tor could not connect to the guard"})
+		default:
+			// Tor has moved on to a directory that lacks one of the relays.
+			p.outdated()
+			p.fail(c, setback{why: "tor does not know one of its relays", newExit: true, counts: true})
+		}
+	})
+	return c
+}
+
+// extended reads the answer to EXTENDCIRCUIT.
+func extended(r control.Reply, err error) (id control.CircuitID, _ error) {
+	if err == nil {
+		_, err = fmt.Sscanf(r.Lines[0].Text, "EXTENDED %d", &id)
+	}
+	return id, err
+}
+
+func (p *pool) onCircuit(e control.Circuit) {
+	c := p.circuits[e.ID]
+	if c == nil {
+		return
+	}
+	if !c.onPath(e.Path) {
+		p.log.Warn("closing a circuit that another controller has changed", "circuit", c.id)
+		p.withdraw(c, &setback{why: "another controller changed it", counts: true})
+		p.discard(c)
+		return
+	}
+	c.reached = len(e.Path)
+	switch {
+	case e.Status == control.Failed || e.Status == control.Closed:
+		p.onEnd(c, e)
+	case e.Status != control.Built || c.reached < 3:
+	case c.state == circuitLate:
+		p.discard(c)
+	case c.state == circuitBuilding:
+		c.state, p.unproven = circuitHeld, false
+		c.lane.noteSuccess()
+		p.judge(c, c.path.Built(p.clock.wall()))
+	}
+}
+
+func (p *pool) onEnd(c *circuit, e control.Circuit) {
+	s := setback{why: string(cmp.Or(e.RemoteReason, e.Reason, "closed")), newExit: c.reached > 0}
+	switch {
+	case e.Reason == "FINISHED" || e.Reason == "REQUESTED":
+		// Tor was told to, as by a change of EntryNodes, or found it idle.
+		p.noteClosed(c)
+		p.drop(c)
+	case e.Reason == "TIMEOUT" && e.RemoteReason == "" && c.state == circuitBuilding:
+		// Tor's learned timeout cuts off a fifth of healthy circuits, and lets them
+		// run on. Only their end tells anything about the guard.
+		p.withdraw(c, &s)
+		c.state = circuitLate
+	default:
+		// Only silence from the first hop counts against a guard. Anything later may
+		// be the doing of a relay that wants to drive us from it.
+		answered := e.RemoteReason != "" || e.Reason == "DESTROYED"
+		if !answered && e.Reason != "INTERNAL" && e.Reason != "RESOURCELIMIT" {
+			p.blameGuard(c)
+		}
+		s.counts = answered || c.reached > 0
+		p.fail(c, s)
+	}
+}
+
+// blameGuard counts a circuit that has failed against its guard, if that never answered.
+func (p *pool) blameGuard(c *circuit) {
+	// While tor is being reconfigured, it may be offline by the user's wish.
+	if c.reached == 0 && p.outlook.paused == nil && (c.state == circuitBuilding || c.state == circuitLate) {
+		c.path.GuardFailed(p.clock.wall())
+	}
+}
+
+// judge acts on what the guard algorithm says of a circuit that has been built.
+func (p *pool) judge(c *circuit, verdict selector.Verdict) {
+	switch verdict {
+	case selector.Wait:
+	case selector.Unusable:
+		p.discard(c)
+	case selector.Usable:
+		p.log.Debug("circuit built", "circuit", c.id, "path", c.path)
+		c.state, c.iso = circuitOpen, isolation{}
+		p.waiters.opened(c)
+	}
+}

@@ -1,0 +1,152 @@
+package circuit
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"time"
+
+	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/selector"
+)
+
+const (
+	// descriptorGrace is how long after a new consensus a stream with no path
+	// waits for descriptors that are missing, rather than fail.
+	descriptorGrace = 15 * time.Second
+	// nudgeGap is the least time between two nudges.
+	nudgeGap = 5 * time.Second
+	// stuckAfter is how long tor may fetch nothing, while somebody waits for it,
+	// before it counts as having backed off.
+	stuckAfter = 15 * time.Second
+)
+
+// A follower keeps up with tor's directory, and turns it into networks. One
+// goroutine uses it.
+type follower struct {
+	clock clock
+	log   logs
+
+	directory directory
+	network   *selector.Network // the last that was made
+	arrived   instant           // the consensus
+	nudged    instant
+	// waitingSince is when somebody began to wait for documents, or the last one came.
+	waitingSince instant
+}
+
+// news is what a follower has found.
+type news struct {
+	// network is set if there is a new one.
+	network *selector.Network
+	// lacking says why tor's directory does not do for choosing paths, if so.
+	lacking      error
+	incomplete   bool
+	patientUntil instant
+}
+
+// forget is for a new connection: a restarted tor may know less than we do.
+func (f *follower) forget() { *f = follower{clock: f.clock, log: f.log} }
+
+// rulesChanged makes the next update give a new network.
+func (f *follower) rulesChanged() { f.directory.fresh = true }
+
+// update fetches what tor has that we lack.
+func (f *follower) update(ctx context.Context, conn *control.Conn, c *config) (n news, err error) {
+	dir := &f.directory
+	version, described := dir.version, dir.count()
+	if err := dir.update(ctx, conn, c); err != nil {
+		return n, err
+	}
+	now := f.clock.now()
+	if dir.version != version {
+		f.arrived = now
+		if dir.unreadable != nil {
+			f.log.Error("passing over a consensus", "error", dir.unreadable)
+		} else if dir.unwritten {
+			f.log.urgent.Warn("tor cannot save its consensus (is the disk full?); using its relays with the parameters and position weights of an earlier one")
+		}
+	}
+	if dir.version != version || dir.count() != described {
+		f.waitingSince = instant{}
+	}
+	if dir.Directory == nil {
+		return news{lacking: cmp.Or(dir.unreadable, errNoConsensus)}, nil
+	}
+	if n.incomplete = dir.count() < len(dir.Consensus.Relays); n.incomplete {
+		n.patientUntil = f.arrived.add(descriptorGrace)
+	}
+	if dir.fresh {
+		// Paths on the previous network would be no way out: tor builds only those
+		// whose descriptors it still has, and a cache could choose which.
+		if n.lacking, err = f.lacks(ctx, conn, c); err != nil || n.lacking != nil {
+			return n, err
+		}
+		if n.network, err = f.build(ctx, conn, c); err != nil {
+			return n, err
+		}
+		f.network, dir.fresh = n.network, false
+	}
+	if !f.network.Live(now.wall) {
+		n.lacking = cmp.Or(dir.unreadable, errStale(dir.Consensus))
+	}
+	return n, nil
+}
+
+// lacks says which descriptors the directory has too few of, if any.
+func (f *follower) lacks(ctx context.Context, conn *control.Conn, c *config) (lacking, err error) {
+	torHasEnough, err := getFlag(ctx, conn, keyEnough)
+	switch dir := &f.directory; {
+	case c.rules.UseBridges && !slices.ContainsFunc(dir.bridges, func(b selector.Bridge) bool { return b.Descriptor != nil }):
+		return errNoBridge, err
+	case !torHasEnough && !dir.enough(c):
+		return errNoDescriptors, err
+	}
+	return nil, err
+}
+
+func (f *follower) build(ctx context.Context, conn *control.Conn, c *config) (_ *selector.Network, err error) {
+	rules := c.rules
+	rules.Bridges = f.directory.bridges
+	if c.countries != "" {
+		if rules.Country, err = f.directory.countries(ctx, conn, c.countries); err != nil {
+			return nil, err
+		}
+	}
+	return selector.NewNetwork(f.directory.Directory, rules)
+}
+
+// nudge decides whether tor must be told that its directory is wanted. While
+// nobody wants it, tor may rest as it would without us.
+func (f *follower) nudge(ctx context.Context, conn *control.Conn, n news, wanted bool) (nudge, error) {
+	now := f.clock.now()
+	if !wanted || n.lacking == nil {
+		f.waitingSince = instant{}
+	} else if f.waitingSince.isZero() {
+		f.waitingSince = now
+	}
+	if !wanted || now.since(f.nudged) < nudgeGap {
+		return nudgeNone, nil
+	}
+	if n.lacking == nil {
+		// Here "dormant" means too idle to fetch descriptors, or to keep spare circuits.
+		if idle, err := getFlag(ctx, conn, "dormant"); !idle {
+			return nudgeNone, err
+		}
+	}
+	f.nudged = now
+	if n.lacking == nil || now.awakeSince(f.waitingSince) < stuckAfter {
+		return nudgeWake, nil
+	}
+	if enough, err := getFlag(ctx, conn, keyEnough); enough || err != nil {
+		return nudgeWake, err
+	}
+	return nudgeRetry, nil
+}
+
+const keyEnough = "status/enough-dir-info"
+
+func getFlag(ctx context.Context, conn *control.Conn, key string) (bool, error) {
+	value, err := conn.GetInfo(ctx, key)
+	return value == "1", err
+}

@@ -1,0 +1,297 @@
+package circuit
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/selector"
+)
+
+// These tests bring on the states that tor enters when it is left alone.
+
+func (h *machine) torTime(key string) time.Time {
+	h.Helper()
+	at, _ := time.Parse(time.DateTime, h.info(key)) // zero while tor has none
+	return at
+}
+
+func (h *machine) awaitNewConsensus() {
+	h.Helper()
+	h.eventually("tor has the network's consensus", func() bool { return time.Since(h.torTime("consensus/valid-after")) < time.Hour })
+}
+
+// ready asks whether a Manager is, without waiting long.
+func (h *machine) ready(m *Manager) error {
+	ctx, cancel := context.WithTimeout(h.ctx, time.Second)
+	defer cancel()
+	return m.Ready(ctx)
+}
+
+func TestJoinIdleTor(t *testing.T) {
+	h := newMachine(t, "AutomapHostsOnResolve 1", "AutomapHostsSuffixes .")
+	h.fill(cache{age: 24 * time.Hour, fresh: 20 * time.Hour, edit: replaced})
+	h.jump(-24 * time.Hour)
+	h.boot()
+	h.awaitInfo("status/circuit-established", "1")
+	h.eventually("tor is idle", func() bool {
+		h.jump(65 * time.Minute)
+		time.Sleep(2 * time.Second)
+		return h.info("dormant") == "1"
+	})
+	h.jump(-time.Duration(h.clock.wall.Load()))
+	h.awaitNewConsensus()
+	h.must(h.spy.Signal(h.ctx, "ACTIVE"))
+	time.Sleep(6 * time.Second) // a tor that wants descriptors asks every five
+	if h.info("status/enough-dir-info") != "0" || h.info("dormant") != "1" {
+		t.Fatal("an idle tor fetched descriptors")
+	}
+
+	m := h.attach()
+	h.must(h.try(socks(m.SocksAddr(), "", ""), h.echo))
+	h.must(h.try(m, h.echo))
+	lookups := h.spy.to(wakeAddr)
+	if len(lookups) == 0 || slices.ContainsFunc(lookups, func(s seenStream) bool { return len(s.tried) > 0 || !s.closed }) {
+		t.Errorf("the lookups that wake tor must end without leaving: %+v", lookups)
+	}
+}
+
+func TestTorSavedAsDormant(t *testing.T) {
+	h := newMachine(t)
+	rest := func() {
+		h.boot()
+		h.must(h.spy.Signal(h.ctx, "DORMANT"))
+		h.tor.Stop()
+		h.fill(cache{age: 6 * 24 * time.Hour})
+		if state, _ := os.ReadFile(h.file("state")); !strings.Contains(string(state), "\nDormant 1\n") {
+			t.Fatalf("tor saved:\n%s", state)
+		}
+	}
+	rest()
+	h.spy = nil
+	m := h.start()
+	h.must(h.try(m, h.echo))
+	h.must(m.Close())
+
+	rest()
+	h.boot()
+	time.Sleep(3 * time.Second)
+	if !h.torTime("consensus/valid-after").IsZero() {
+		t.Fatal("a dormant tor fetched a consensus")
+	}
+	m = h.attach()
+	h.must(m.Ready(h.ctx))
+	h.must(h.try(m, h.echo))
+}
+
+func TestStartWaitsOutAStaleCache(t *testing.T) {
+	h := newMachine(t)
+	h.fill(cache{age: 30 * time.Hour})
+	m := h.start()
+	if from := m.main.selector.Table().Network().Consensus().ValidAfter; time.Since(from) > time.Hour {
+		t.Errorf("Start returned with the consensus of %v", from)
+	}
+	h.must(h.try(m, h.echo))
+}
+
+func TestJoinTorWithAStaleCache(t *testing.T) {
+	h := newMachine(t)
+	h.fill(cache{age: 30 * time.Hour})
+	h.fillSamples("default")
+	h.link.block(everything)
+	h.boot()
+	m := h.attach()
+	if err := h.ready(m); !errors.Is(err, selector.ErrNotLive) || h.spy.option(optEntryNodes) != "" {
+		t.Errorf("with a stale consensus: %v, and EntryNodes %q", err, h.spy.option(optEntryNodes))
+	}
+	dialed := h.dialing(m)
+	h.until(m, "the stream waits", func() bool { return len(m.router.queue) > 0 })
+	h.link.block(nil)
+	dialed()
+	h.must(m.Close())
+	if n := h.survivors()["default"]; n != 20 {
+		t.Errorf("%d of the user's 20 guards are left", n)
+	}
+}
+
+// A tor whose sample is full ignores EntryNodes that are not in it. It may lose a
+// sample that only we can have filled, and no other.
+func TestFullSampleIsDropped(t *testing.T) {
+	const narrow = "guard-meaningful-restriction-percent=60" // one guard of four is few
+	for name, tc := range map[string]struct {
+		param, torrc string
+		torAhead     time.Duration
+		dropped      bool
+	}{
+		"ours":               {param: narrow, dropped: true},
+		"the default one":    {},
+		"the user's":         {param: narrow, torrc: "EntryNodes g1"},
+		"stale by its clock": {param: narrow, torAhead: 30 * time.Hour},
+	} {
+		t.Run(name, func(t *testing.T) {
+			h := newMachine(t, "NumPrimaryGuards 1", tc.torrc)
+			h.fill(cache{param: tc.param})
+			h.fillSamples("default", "restricted")
+			h.jumpTor(tc.torAhead)
+			if tc.torAhead != 0 {
+				h.link.block(everything)
+			}
+			h.boot()
+			m := h.attach()
+			h.must(m.Ready(h.ctx))
+			guard := node(primaries(m)[0]).Identity.String()
+			if pinned := strings.Contains(h.spy.option(optEntryNodes), guard); pinned != tc.dropped {
+				t.Errorf("EntryNodes is %q", h.spy.option(optEntryNodes))
+			}
+			if tc.dropped {
+				_, err := h.spy.Do(h.ctx, "EXTENDCIRCUIT 0") // on a path of tor's own
+				if err != nil || !strings.Contains(h.info("entry-guards"), guard) {
+					t.Errorf("%v; the sample is %q", err, h.info("entry-guards"))
+				}
+			}
+			want := map[string]int{"default": 20, "restricted": 20}
+			if tc.dropped {
+				want["restricted"] = 0
+			}
+			if got := h.survivors(); !maps.Equal(got, want) {
+				t.Errorf("tor's samples hold %v, want %v", got, want)
+			}
+		})
+	}
+}
+
+func TestSleepEndsCircuits(t *testing.T) {
+	h := newMachine(t)
+	h.fill(cache{age: 48 * time.Hour, edit: replaced})
+	h.jump(-48 * time.Hour)
+	h.boot()
+	m := h.attach()
+	h.settle(m)
+	open := h.open(m, h.echo)
+	guards, used := primaries(m), confirmed(m)
+	seen := []uint64{h.circuit(m, h.echo)}
+	expectNew := func(after string) {
+		t.Helper()
+		id := h.circuit(m, h.echo)
+		if slices.Contains(seen, id) {
+			t.Errorf("after %s, circuit %d took another stream", after, id)
+		}
+		seen = append(seen, id)
+	}
+
+	// Either sign is enough. Five minutes is within MaxCircuitDirtiness.
+	h.jumpTor(-48*time.Hour + 5*time.Minute)
+	expectNew("tor's CLOCK_JUMPED")
+	h.clock.wall.Add(int64(11 * time.Minute))
+	expectNew("a jump of our own wall clock")
+	h.jump(30 * time.Minute)
+	expectNew("a short sleep")
+	h.jump(-20 * time.Minute)
+	expectNew("the clock was set back")
+	h.jump(-time.Duration(h.clock.wall.Load()))
+	expectNew("two days of sleep")
+
+	h.must(ping(open))
+	if !slices.Equal(guards, primaries(m)) || !maps.Equal(used, confirmed(m)) {
+		t.Errorf("the guards were %v (%v used), and are %v (%v)", guards, used, primaries(m), confirmed(m))
+	}
+}
+
+func TestIdleTorIsLeftInPeace(t *testing.T) {
+	// Until tor has learnt its build timeout, it keeps unused circuits for three minutes.
+	h := newMachine(t, "CircuitsAvailableTimeout 1", "LearnCircuitBuildTimeout 0")
+	h.fill(cache{})
+	h.boot()
+	m := h.attach()
+	h.settle(m)
+	ours := func() (ids []control.CircuitID) {
+		h.spy.sync()
+		h.spy.mu.Lock()
+		defer h.spy.mu.Unlock()
+		for id, c := range h.spy.circuits {
+			if c.Purpose == "GENERAL" && len(c.BuildFlags) == 0 {
+				ids = append(ids, id)
+			}
+		}
+		return ids
+	}
+	pass := func() {
+		h.jump(35 * time.Second) // tor looks for unused circuits every 30
+		time.Sleep(1500 * time.Millisecond)
+	}
+	pass()
+	h.until(m, "tor has closed the spare circuits", func() bool { return len(m.pool.circuits) == 0 })
+	before := ours()
+	pass()
+	pass()
+	if after := ours(); len(after) != len(before) {
+		t.Errorf("with no stream, the circuits went from %v to %v", before, after)
+	}
+	h.must(h.try(m, h.echo))
+	h.settle(m)
+}
+
+// Tor waits longer after each failed download. A stream makes it start afresh, but
+// not while it has EntryNodes.
+func TestTorHasBackedOff(t *testing.T) {
+	const age = 20 * 24 * time.Hour
+	h := newMachine(t)
+	h.fill(cache{age: age})
+	h.jump(-age)
+	h.boot()
+	m := h.attach()
+	h.settle(m)
+	guards := primaries(m)
+	h.link.block(everything)
+	h.jump(age - 12*time.Hour)
+	// Each jump brings the next attempt, and the last brings the real time.
+	for {
+		schedule := h.info("downloads/networkstatus/microdesc")
+		next, err := time.Parse(time.DateTime, strings.TrimPrefix(strings.Split(schedule, "\n")[0], "next-attempt-at "))
+		h.must(err)
+		wait := next.Sub(time.Now().Add(time.Duration(h.clock.wall.Load())))
+		if wait > 2*patience {
+			t.Logf("tor means to wait %v", wait)
+			break
+		}
+		h.jump(max(0, wait).Round(time.Second))
+		time.Sleep(200 * time.Millisecond)
+	}
+	h.link.block(nil)
+	guard := h.dialing(m)().Path().Guard
+	if !slices.Contains(guards, guard.Nickname) || !strings.Contains(h.spy.option(optEntryNodes), guard.Identity.String()) {
+		t.Errorf("the guards were %v; now a path begins at %v, and EntryNodes is %q", guards, guard, h.spy.option(optEntryNodes))
+	}
+}
+
+func TestTorCannotSaveItsConsensus(t *testing.T) {
+	h := newMachine(t)
+	h.fill(cache{age: 30 * time.Hour, edit: replaced})
+	// Tor writes through this name, and like a full disk a directory makes that fail.
+	h.must(os.Mkdir(h.file("cached-microdesc-consensus.tmp"), 0o700))
+	h.boot()
+	m := h.attach()
+	h.must(h.try(m, h.echo))
+	h.eventually("the log names the cause", func() bool { return strings.Contains(h.log.String(), "is the disk full?") })
+
+	want, err := shared.network.Directory()
+	h.must(err)
+	h.until(m, "every relay is described", func() bool { return !m.outlook.incomplete })
+	got := m.main.selector.Table().Network().Relays()
+	if len(got) != len(want.Consensus.Relays) {
+		t.Fatalf("%d relays of %d", len(got), len(want.Consensus.Relays))
+	}
+	for i, w := range want.Consensus.Relays {
+		g := got[i]
+		if g.Identity != w.Identity || g.Nickname != w.Nickname || g.Addr != w.Addr || g.Flags != w.Flags ||
+			g.Bandwidth != w.Bandwidth || g.Protocols != w.Protocols || g.Descriptor.Digest != w.Digest {
+			t.Errorf("got %+v, want %+v", *g.Relay, w)
+		}
+	}
+}
