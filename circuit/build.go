@@ -21,12 +21,26 @@ func (p *pool) mayLaunch(l *lane, now instant) error {
 	switch {
 	case p.uplink.lost(now):
 		return errNoRoute
-	case p.building() >= p.outlook.config.maxPending:
+	case p.building() >= p.outlook.config.maxPending || p.testingRoute():
 		return errPoolFull
 	case now.before(l.restUntil):
 		return errResting
 	}
 	return nil
+}
+
+// testingRoute reports whether the only circuit is one that tor has yet to accept.
+// Without a route, a second one would put a second guard under embargo.
+func (p *pool) testingRoute() (testing bool) {
+	for _, l := range p.lanes {
+		for _, c := range l.circuits {
+			if c.id != 0 {
+				return false
+			}
+			testing = true
+		}
+	}
+	return testing
 }
 
 // launch asks tor for a circuit. Its purpose is the default, "general": on a
@@ -42,6 +56,7 @@ func (p *pool) launch(l *lane, path selector.Path) *circuit {
 			p.closeInTor(c)
 		case err == nil:
 			p.circuits[c.id] = c
+			p.waiters.started()
 		case control.Refused(err, control.CodeInternal):
 			p.uplink.refused(c, p.outlook.network, p.clock.now())
 			p.fail(c, setback{why: "tor could not connect to the guard"})

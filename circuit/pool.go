@@ -43,6 +43,8 @@ type pool struct {
 // waiters hears what becomes of the circuits that streams may be waiting for.
 // Its methods must not call the pool.
 type waiters interface {
+	// started says that tor has accepted a circuit, so more may be launched.
+	started()
 	opened(*circuit)
 	// withdrawn says that a circuit takes no more streams: with a setback, if it failed.
 	withdrawn(*circuit, *setback)

@@ -37,6 +37,7 @@ type sent struct {
 func (b *bench) send(command string, then func(control.Reply, error)) {
 	b.sent = append(b.sent, sent{command, then})
 }
+func (*bench) started()                     {}
 func (*bench) opened(*circuit)              {}
 func (*bench) withdrawn(*circuit, *setback) {}
 
@@ -104,6 +105,19 @@ func TestSleepIsNotHeldAgainstAGuard(t *testing.T) {
 	b.now = b.now.add(61 * time.Second)
 	if b.pool.sweep(); !b.down() {
 		t.Error("a minute of silence was not held against the guard")
+	}
+}
+
+func TestFirstCircuitGoesAlone(t *testing.T) {
+	b := newBench(t)
+	b.pool.expect(b.lane, firstTarget)
+	if b.pool.sweep(); len(b.sent) != 1 {
+		t.Fatalf("before tor has shown a route: %v", b.sent)
+	}
+	b.answer("EXTENDCIRCUIT", nil)
+	b.pool.expect(b.lane, selector.Target{Port: 22})
+	if b.pool.sweep(); len(b.sent) < spareCircuits {
+		t.Errorf("afterwards: %v", b.sent)
 	}
 }
 

@@ -69,6 +69,8 @@ func (r *router) flush() (after []func()) {
 	return after
 }
 
+func (r *router) started() { r.stirred = true }
+
 // opened lets every waiting stream that fits a circuit choose again, so that
 // the oldest gets it.
 func (r *router) opened(c *circuit) {
