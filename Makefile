@@ -27,6 +27,7 @@ test: ## both modules; go vet is left to "make lint"
 
 test-full-size:
 	go test -vet=off $(FULL_SIZE)
+	go test -vet=off ./circuit -run NinetyDays
 
 test-example:
 	$(MAKE) -C $(EXAMPLE) test

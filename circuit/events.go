@@ -52,7 +52,7 @@ func (m *Manager) onStream(e control.Stream, garbled error) {
 	}
 	m.router.onStream(e, garbled)
 	// Tor may have the missing documents by now, or need waking to fetch them.
-	if e.Status == control.ControllerWait && len(m.router.queue) == 1 && (m.outlook.incomplete || !m.ready()) {
+	if e.Status == control.ControllerWait && (!m.ready() || m.outlook.incomplete && m.opts.clock.now().since(m.outlook.refreshed) > busyPoll) {
 		m.requestRefresh()
 	}
 }

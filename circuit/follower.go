@@ -30,7 +30,9 @@ type follower struct {
 	directory directory
 	network   *selector.Network // the last that was made
 	arrived   instant           // the consensus
-	nudged    instant
+	// greeted is set once tor has been online with us. Joining it counts as a use.
+	greeted bool
+	nudged  instant
 	// waitingSince is when somebody began to wait for documents, or the last one came.
 	waitingSince instant
 }
@@ -120,6 +122,7 @@ func (f *follower) build(ctx context.Context, conn *control.Conn, c *config) (_ 
 // nobody wants it, tor may rest as it would without us.
 func (f *follower) nudge(ctx context.Context, conn *control.Conn, n news, wanted bool) (nudge, error) {
 	now := f.clock.now()
+	f.greeted = f.greeted || wanted
 	if !wanted || n.lacking == nil {
 		f.waitingSince = instant{}
 	} else if f.waitingSince.isZero() {

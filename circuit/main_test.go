@@ -159,12 +159,11 @@ func newBareRig(t testing.TB) *rig {
 	return r
 }
 
-// clientLines keeps a client off the victims, and gives it back the timers that
-// TestingTorNetwork shortens. Without GeoIP files it only starts sooner.
+// clientLines keeps a client off the victims, and gives it back the one timer that
+// ClientTorrc leaves short. Without GeoIP files it only starts sooner.
 func clientLines(more ...string) []string {
-	return append([]string{"ExcludeNodes " + victims, `GeoIPFile ""`, `GeoIPv6File ""`, "SafeLogging 1",
-		"TestingClientMaxIntervalWithoutRequest 10 minutes", "TestingDirConnectionMaxStall 5 minutes",
-		"TestingBridgeDownloadInitialDelay 10800"}, more...)
+	return append([]string{"ExcludeNodes " + victims, `GeoIPFile ""`, `GeoIPv6File ""`,
+		"TestingClientMaxIntervalWithoutRequest 10 minutes"}, more...)
 }
 
 func lastLines(text string, n int) string {

@@ -22,6 +22,7 @@ import (
 //	holds streams, until SocksTimeout                  TestControlConnectionBreaks, TestNoConsensusAtAll
 //	forgets our options on a reload or a restart       TestReload, TestTorRestarts
 //	when idle, fetches no descriptors until a stream   TestJoinIdleTor
+//	never goes idle while it is steered                TestSleepEndsCircuits
 //	when idle, closes unused circuits                  TestIdleTorIsLeftInPeace
 //	closes circuits that have been dirty too long      TestDirtyCircuitsExpire
 //	when dormant, fetches nothing, even if restarted   TestTorSavedAsDormant
@@ -74,6 +75,7 @@ type process struct {
 
 	predicting     bool
 	predictedUntil time.Time
+	wasted         int // circuits closed unused since the last stream
 	hadEnough      bool
 	backoff        time.Duration
 	retryAt        time.Time

@@ -88,8 +88,11 @@ func (m *model) extend(c *modelCircuit) {
 		}
 		m.event("CIRC %s", c.line(control.Built))
 		m.after(max(0, m.predictedUntil.Sub(m.wall()))+20*time.Second, func() {
-			if c.dirtySince.IsZero() {
+			if c.dirtySince.IsZero() && m.circuits[c.id] == c {
 				m.closeCircuit(c, "FINISHED")
+				if m.wasted++; m.wasted > 2*maxSpare {
+					m.t.Error("spare circuits are rebuilt as fast as tor closes them")
+				}
 			}
 		})
 	}
@@ -135,6 +138,7 @@ func (m *model) streamEvent(s *modelStream, status control.Status, more string) 
 
 func (m *model) open(s *modelStream, status control.Status) {
 	m.noteUse()
+	m.wasted = 0
 	m.lastID++
 	s.id = control.StreamID(m.lastID)
 	m.streams[s.id] = s

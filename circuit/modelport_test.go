@@ -162,11 +162,11 @@ func (m *model) command(c *controller, verb, args string) string {
 
 func (m *model) info(key string) (value string, known bool) {
 	flag := map[bool]string{true: "1", false: "0"}
-	if hours, ok := map[string]time.Duration{"consensus/valid-after": 0, "consensus/fresh-until": 1, "consensus/valid-until": 3}[key]; ok {
+	if span, ok := map[string]time.Duration{"consensus/valid-after": 0, "consensus/fresh-until": time.Hour, "consensus/valid-until": 3 * time.Hour}[key]; ok {
 		if m.validAfter.IsZero() {
 			return "", true
 		}
-		return m.validAfter.Add(hours * time.Hour).Format(time.DateTime), true
+		return m.validAfter.Add(span).Format(time.DateTime), true
 	}
 	if id, ok := strings.CutPrefix(key, "md/id/"); ok {
 		identity, _ := consensusparse.ParseFingerprint(id) // a bad one has no descriptor

@@ -26,8 +26,9 @@ func errStale(c *consensusparse.Consensus) error {
 // An outlook is what the last refresh found. The Manager writes it, and the pool
 // and the router read it, all under the Manager's lock.
 type outlook struct {
-	config  *config
-	network *selector.Network
+	refreshed instant
+	config    *config
+	network   *selector.Network
 	// paused says why streams must wait for now; nil if they need not.
 	paused error
 	// incomplete is set while some relay lacks its descriptor, and until

@@ -12,8 +12,8 @@ import (
 )
 
 // refresh brings the Manager up to date with tor's settings and directory. It
-// reports whether tor is likely to have more soon. Joining counts as a use of tor.
-func (m *Manager) refresh(ctx context.Context, conn *control.Conn, joining bool) (expectMore bool, err error) {
+// reports whether tor is likely to have more soon.
+func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore bool, err error) {
 	s, err := m.lease.hold(ctx, conn)
 	if err != nil {
 		return false, err
@@ -41,7 +41,7 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn, joining bool)
 	}
 
 	m.mu.Lock()
-	wanted := !c.offline && (joining || m.awaiting > 0 || len(m.router.queue) > 0)
+	wanted := !c.offline && (!m.follower.greeted || m.awaiting > 0 || len(m.router.queue) > 0)
 	guards := m.guardsToPin()
 	m.mu.Unlock()
 	nudge, err := m.follower.nudge(ctx, conn, news, wanted)
@@ -63,7 +63,8 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn, joining bool)
 		m.socksAddr, m.router.sources = socksAddr, sourceUnknown
 	}
 	m.router.mapsAddresses = m.router.mapsAddresses || c.mapsAddresses || len(parseMappings(mappings)) > 0
-	m.outlook.config, m.outlook.incomplete, m.outlook.patientUntil = c, news.incomplete, news.patientUntil
+	m.outlook.refreshed, m.outlook.config = m.opts.clock.now(), c
+	m.outlook.incomplete, m.outlook.patientUntil = news.incomplete, news.patientUntil
 	switch {
 	case m.lease.outdated(s) || m.Err() != nil:
 		m.setPaused(errReconfiguring)
@@ -73,7 +74,7 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn, joining bool)
 		m.setPaused(news.lacking)
 	}
 	m.pool.predict()
-	return wanted && (news.lacking != nil || news.incomplete) || m.opts.clock.now().before(news.patientUntil), nil
+	return wanted && (news.lacking != nil || news.incomplete) || m.outlook.refreshed.before(news.patientUntil), nil
 }
 
 // guardsToPin returns the guards that tor's own circuits should use, if we know.

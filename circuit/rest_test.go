@@ -85,7 +85,11 @@ func TestTorSavedAsDormant(t *testing.T) {
 	if !h.torTime("consensus/valid-after").IsZero() {
 		t.Fatal("a dormant tor fetched a consensus")
 	}
+	// As under bine, tor is joined while offline, and nobody dials until it has bootstrapped.
+	h.spy.set("DisableNetwork", "1")
 	m = h.attach()
+	h.spy.set("DisableNetwork", "0")
+	h.awaitInfo("status/circuit-established", "1")
 	h.must(m.Ready(h.ctx))
 	h.must(h.try(m, h.echo))
 }
@@ -195,6 +199,10 @@ func TestSleepEndsCircuits(t *testing.T) {
 	h.jump(-20 * time.Minute)
 	expectNew("the clock was set back")
 	h.jump(-time.Duration(h.clock.wall.Load()))
+	h.awaitNewConsensus()
+	if h.info("dormant") != "0" {
+		t.Error("a steered tor has gone idle")
+	}
 	expectNew("two days of sleep")
 
 	h.must(ping(open))

@@ -18,7 +18,9 @@ const (
 	// Tor announces neither microdescriptors nor a consensus that had to wait
 	// for certificates, so we also ask: soon after any news, then less often.
 	minPoll, eagerPoll, maxPoll = 100 * time.Millisecond, time.Second, 15 * time.Minute
-	maxRedial                   = 2 * time.Second
+	// busyPoll is how often streams make us ask for the descriptors that are missing.
+	busyPoll  = 10 * time.Second
+	maxRedial = 2 * time.Second
 )
 
 func (m *Manager) dialControl(ctx context.Context, onEvent func(control.Event)) (*control.Conn, error) {
@@ -36,7 +38,6 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 	}
 	m.follower.forget()
 	m.mu.Lock()
-	first := !m.router.joined
 	m.conn, m.waker, m.router.unsteered, m.pool.unproven = conn, waker{}, false, true
 	m.setPaused(errReconfiguring)
 	m.unlock()
@@ -56,7 +57,7 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 	})
 	m.unlock()
 	// This reads the settings again, so a reload just before SETEVENTS is not missed.
-	_, err = m.refresh(ctx, conn, first)
+	_, err = m.refresh(ctx, conn)
 	return conn, err
 }
 
@@ -123,7 +124,7 @@ func (m *Manager) serve(conn *control.Conn) error {
 		case <-time.After(delay):
 		}
 		ctx, cancel := context.WithTimeout(m.ctx, refreshTimeout)
-		expectMore, err := m.refresh(ctx, conn, false)
+		expectMore, err := m.refresh(ctx, conn)
 		cancel()
 		if err != nil {
 			return err

@@ -32,25 +32,25 @@ const (
 type waker struct {
 	conn   *control.Conn
 	nudge  nudge
+	asked  bool // and tor has yet to announce the lookup
 	stream control.StreamID
 }
 
 func (w *waker) start(conn *control.Conn, n nudge) {
 	if n != nudgeNone {
-		w.conn, w.nudge = conn, n
+		w.conn, w.nudge, w.asked = conn, n, true
 		_ = conn.Send("RESOLVE mode=reverse "+wakeAddr, nil) // like those below, it fails only on a broken connection
 	}
 }
 
+func isWakeLookup(e control.Stream) bool { return e.Status == control.NewResolve && e.Host == wakeAddr }
+
 // onStream reports whether an event is about the waker's own stream.
 func (w *waker) onStream(e control.Stream) bool {
-	if w.conn == nil {
-		return false
+	if w.asked && isWakeLookup(e) && e.SessionGroup == controlGroup {
+		w.stream, w.asked = e.ID, false
 	}
-	if e.Status == control.NewResolve && e.Host == wakeAddr && e.SessionGroup == controlGroup {
-		w.stream = e.ID
-	}
-	if e.ID != w.stream {
+	if e.ID == 0 || e.ID != w.stream {
 		return false
 	}
 	conn, attach, end := w.conn, fmt.Sprintf("ATTACHSTREAM %d 0", e.ID), fmt.Sprintf("CLOSESTREAM %d 1", e.ID)

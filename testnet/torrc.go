@@ -43,7 +43,10 @@ func (n *Network) commonTorrc(viaMirror bool) torrc {
 //
 // Such a client gets its directory from relays. FetchDirInfoEarly would send it
 // to the authorities, who know nothing of an [Edit].
-func (n *Network) ClientTorrc() string { return n.clientTorrc().String() }
+func (n *Network) ClientTorrc() string {
+	// These undo changes of TestingTorNetwork's that would hide what users meet.
+	return append(n.clientTorrc(), "TestingDirConnectionMaxStall 5 minutes", "TestingBridgeDownloadInitialDelay 10800").String()
+}
 
 func (n *Network) clientTorrc() torrc {
 	t := append(n.commonTorrc(false),

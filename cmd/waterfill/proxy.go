@@ -188,6 +188,10 @@ func awaitPlainTor(ctx context.Context, controlAddr string) (string, error) {
 	if err := conn.SetEvents(ctx, control.EventStatusClient); err != nil {
 		return "", err
 	}
+	// A tor that was saved as dormant fetches nothing until it is used.
+	if err := conn.Signal(ctx, "ACTIVE"); err != nil {
+		return "", err
+	}
 	for {
 		enough, err := conn.GetInfo(ctx, "status/enough-dir-info")
 		if err != nil {

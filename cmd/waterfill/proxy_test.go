@@ -114,7 +114,7 @@ func TestProxyCarriesTraffic(t *testing.T) {
 	site, err := website.Start()
 	must(err)
 	defer site.Close()
-	page, state, torrc := site.URL(50_000), t.TempDir(), writeTorrc(t, network.ClientTorrc())
+	page, state, torrc := site.URL(50_000), t.TempDir(), writeTorrc(t, network.ClientTorrc()+"DormantOnFirstStartup 1\n") // as if saved so
 	const warning = "computed by this client, not published"
 
 	log := throughProxy(ctx, t, page, "--state-dir", state, "--torrc", torrc, "--selector", "wf", "--verbose")
