@@ -43,17 +43,21 @@ func (*bench) withdrawn(*circuit, *setback) {}
 
 func newBench(t *testing.T) *bench {
 	b := &bench{T: t, now: instant{wall: docgen.Epoch}}
-	dir, err := consensusparse.Load(docgen.Random(1, 200).WriteDir(t))
-	b.must(err)
-	b.outlook.network, err = selector.NewNetwork(dir, selector.Rules{})
-	b.must(err)
 	b.outlook.config = &config{dirtiness: 10 * time.Minute, buildTimeout: time.Minute, maxPending: 32}
 	b.lane = &lane{selector: abwrs.New(), guards: selector.NewGuards(), bias: new(pathbias.Book), rand: rand.NewPCG(1, 2)}
-	b.must(b.lane.selector.Update(b.outlook.network))
+	b.use(selector.Rules{})
 	clock := clock{func() time.Time { return b.now.wall }, func() time.Duration { return b.now.mono }}
 	b.pool = newPool(b, clock, newLogs(options{}), &b.outlook, func() {})
 	b.pool.lanes, b.pool.waiters = []*lane{b.lane}, b
 	return b
+}
+
+func (b *bench) use(rules selector.Rules) {
+	dir, err := consensusparse.Load(docgen.Random(1, 200).WriteDir(b))
+	b.must(err)
+	b.outlook.network, err = selector.NewNetwork(dir, rules)
+	b.must(err)
+	b.must(b.lane.selector.Update(b.outlook.network))
 }
 
 func (b *bench) must(err error) {
@@ -235,5 +239,26 @@ func TestSilenceCountsOnlyIfAnotherCircuitWorks(t *testing.T) {
 		if got := b.lane.bias.Count(c.path.Guard.Identity, pathbias.Use); got != want {
 			t.Errorf("silence, and then %s: got %+v, want %+v", last, got, want)
 		}
+	}
+}
+
+func TestSlowExitsDoNotLoosenTheRules(t *testing.T) {
+	b := newBench(t)
+	r := newRouter(b.pool, func() error { return nil })
+	s := &stream{dialer: &Dialer{lane: b.lane}, target: selector.Target{Port: 22}}
+	// One Stable exit is left, which the rules bar; so a draw would settle for less.
+	relays := b.outlook.network.Relays()
+	for i := range relays {
+		if b.outlook.network.Eligible(&relays[i], selector.Exit, s.target) {
+			s.slow = append(s.slow, relays[i].Identity)
+		}
+	}
+	barred, err := selector.ParseNodeSet(s.slow[0].String())
+	b.must(err)
+	s.slow = s.slow[1:]
+	b.use(selector.Rules{ExcludeExitNodes: barred})
+	path, err := r.choose(s, b.now)
+	if err != nil || !path.Exit.Flags.Has(consensusparse.Fast|consensusparse.Stable) {
+		t.Errorf("got %v, %v", path, err)
 	}
 }

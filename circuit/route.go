@@ -215,7 +215,9 @@ func (r *router) fits(c *circuit, s *stream, now instant) bool {
 func (r *router) choose(s *stream, now instant) (selector.Path, error) {
 	req := selector.Request{Target: s.target, AvoidExits: slices.Concat(s.refusedBy, s.slow), Now: now.wall}
 	path, err := s.dialer.draw(r.outlook.network, req)
-	if err != nil && len(s.slow) > 0 {
+	// A slow exit is better than none, and than one that lacks Fast or Stable.
+	if len(s.slow) > 0 && (err != nil || !r.outlook.network.Eligible(path.Exit, selector.Exit, s.target)) {
+		path.Abandon()
 		s.slow, req.AvoidExits = nil, s.refusedBy
 		path, err = s.dialer.draw(r.outlook.network, req)
 	}
