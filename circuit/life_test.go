@@ -11,6 +11,7 @@ import (
 	"net"
 	"runtime"
 	"slices"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -75,7 +76,10 @@ func newLife(t *testing.T, seed uint64) *life {
 		l.m.Close()
 		synctest.Wait()
 		if t.Failed() {
-			t.Logf("our log:\n%s", lastLines(l.log.String(), 8))
+			l.tor.do(func() {
+				t.Logf("our log:\n%s\ntor's last circuits:\n%s", lastLines(l.log.String(), 8), strings.Join(l.tor.recent, "\n"))
+			})
+			t.Logf("guards: %+v", slices.DeleteFunc(l.guards.Status(), func(g selector.GuardStatus) bool { return !g.Primary }))
 		}
 	})
 	return l
@@ -197,7 +201,7 @@ func (l *life) dial() *attempt {
 func (l *life) allowance() time.Duration {
 	limit := 3 * time.Second
 	if time.Now().Before(l.troubledUntil) {
-		limit = 10 * time.Second
+		limit = 12 * time.Second // a probe, or tor's wait for a silent stream
 		// One outage puts at most the guards in use under embargo.
 		if l.oneGuard || l.troubledTwice {
 			limit += embargo
@@ -386,7 +390,8 @@ func (l *life) checkGuards() {
 	}
 	for _, g := range before {
 		if _, kept := find(now, g); !kept {
-			if excused = true; g.ConfirmedOn.IsZero() || l.now().Sub(g.ConfirmedOn) < 60*day {
+			// The clock may have been set back since.
+			if excused = true; g.ConfirmedOn.IsZero() || l.now().Sub(g.ConfirmedOn) < 60*day-time.Hour {
 				l.failf("%s was dropped early: %+v", g.Nickname, g)
 			}
 		}

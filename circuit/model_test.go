@@ -53,6 +53,7 @@ type model struct {
 
 	*process // nil while tor is not running
 	launches int
+	recent   []string // the last of them, to explain a failure
 }
 
 type linkState uint8

@@ -139,7 +139,9 @@ func (m *model) command(c *controller, verb, args string) string {
 			identity, _ := consensusparse.ParseFingerprint(hop) // a bad one has no descriptor
 			path = append(path, identity)
 		}
-		return m.launch(path)
+		reply := m.launch(path)
+		m.recent = append(m.recent[max(0, len(m.recent)-20):], fmt.Sprintf("%s %d hops from %.6v: %s", time.Now().Format(time.StampMilli), len(path), path[0], reply))
+		return reply
 	case "CLOSECIRCUIT":
 		m.closeCircuit(m.circuits[control.CircuitID(number(0))], "REQUESTED")
 	case "RESOLVE":

@@ -2,6 +2,7 @@ package selector
 
 import (
 	"errors"
+	"slices"
 	"testing"
 	"time"
 )
@@ -51,19 +52,36 @@ func TestRetestWaitsForADeferredGuard(t *testing.T) {
 	r.built(r.pathVia(sample[1]), Usable)
 	r.wait(time.Minute)
 	r.pathVia(sample[1]).GuardDeferred(r.now, time.Minute)
+	r.fail(sample[0])
 	r.wantPending()
 	r.equal("confirmed", r.confirmed(), sample[:2]...)
 }
 
-func TestLostRouteExcusesTheFailuresJustBefore(t *testing.T) {
+func TestDeferralRevivesTheOtherPrimaries(t *testing.T) {
 	r := newGuardRig(t, 100)
 	sample := r.start()
-	r.fail(sample[0])
-	r.wait(time.Minute)
-	r.fail(sample[1])
+	r.fail(sample[:2]...)
 	r.pathVia(sample[2]).GuardDeferred(r.now, time.Minute)
-	r.equal("unreachable", r.where(func(s GuardStatus) bool { return s.Unreachable }), sample[0])
-	r.pathVia(sample[1])
+	r.built(r.pathVia(sample[0]), Usable)
+}
+
+// A firewall may leave no route to any primary guard, for good.
+func TestUnroutablePrimariesAreStoodInFor(t *testing.T) {
+	r := newGuardRig(t, 100)
+	sample, start := r.start(), r.now
+	for ; r.now.Sub(start) < 3*time.Minute; r.wait(time.Second) {
+		switch p, err := r.try(); {
+		case err != nil:
+			r.wantPending()
+		case slices.Contains(sample[:3], p.Guard.Nickname):
+			p.GuardDeferred(r.now, time.Minute)
+			p.GuardFailed(r.now)
+		case p.Built(r.now) == Usable:
+			r.equal("confirmed", r.confirmed(), sample[3])
+			return
+		}
+	}
+	t.Error("no guard stood in")
 }
 
 func TestConflictIsNotWaitedFor(t *testing.T) {

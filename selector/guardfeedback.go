@@ -129,10 +129,10 @@ func (p Path) GuardDeferred(now time.Time, wait time.Duration) {
 	defer g.mu.Unlock()
 	a.end()
 	a.guard.deferredAt, a.guard.deferredUntil = at, at+unixTime((wait+time.Second-1)/time.Second)
-	// The same trouble has probably broken the connections that have just failed.
-	for _, e := range g.current.guards {
-		if e.failingSince >= at-g.params.connectTimeout && !e.deferred(at) {
-			g.forgiveOne(e)
+	// The same trouble may lie behind the failures of the others, which are needed now.
+	for _, e := range g.current.primary {
+		if !e.deferred(at) {
+			g.revive(e)
 		}
 	}
 }
@@ -275,12 +275,8 @@ func (g *Guards) suspectOutage() {
 func (g *Guards) forgive(since unixTime) {
 	for _, e := range g.current.guards {
 		if e.failingSince >= since {
-			g.forgiveOne(e)
+			g.revive(e)
+			e.failingSince, e.retested = 0, false
 		}
 	}
-}
-
-func (g *Guards) forgiveOne(e *guard) {
-	g.revive(e)
-	e.failingSince, e.retested = 0, false
 }
