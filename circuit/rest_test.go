@@ -257,21 +257,27 @@ func TestTorHasBackedOff(t *testing.T) {
 	h.settle(m)
 	guards := primaries(m)
 	h.link.block(everything)
-	h.jump(age - 12*time.Hour)
-	// Each jump brings the next attempt, and the last brings the real time.
-	for {
-		schedule := h.info("downloads/networkstatus/microdesc")
-		next, err := time.Parse(time.DateTime, strings.TrimPrefix(strings.Split(schedule, "\n")[0], "next-attempt-at "))
-		h.must(err)
-		wait := next.Sub(time.Now().Add(time.Duration(h.clock.wall.Load())))
-		if wait > 2*patience {
-			t.Logf("tor means to wait %v", wait)
-			break
-		}
-		h.jump(max(0, wait).Round(time.Second))
-		time.Sleep(200 * time.Millisecond)
-	}
+	// Left to chance, the wait may take hundreds of failures to grow so long.
+	const leastWait = "ClientBootstrapConsensusFallbackDownloadInitialDelay"
+	h.spy.set(leastWait, "3600")
+	h.jump(age)
+	h.eventually("tor means to wait", func() bool {
+		first, _, _ := strings.Cut(h.info("downloads/networkstatus/microdesc/bootstrap"), "\n")
+		next, err := time.Parse(time.DateTime, strings.TrimPrefix(first, "next-attempt-at "))
+		return err == nil && time.Until(next) > 30*time.Minute
+	})
+	// Tor notices that its consensus is stale every two minutes, or when a guard fails.
+	h.eventually("tor knows that it cannot build circuits", func() bool {
+		_, _ = h.spy.Do(h.ctx, "EXTENDCIRCUIT 0") // it fails, now or later
+		time.Sleep(time.Second)
+		return h.info(keyEnough) == "0"
+	})
+	h.spy.set(leastWait, "0")
 	h.link.block(nil)
+	time.Sleep(3 * time.Second)
+	if time.Since(h.torTime("consensus/valid-after")) < age {
+		t.Fatal("tor has not backed off")
+	}
 	guard := h.dialing(m)().Path().Guard
 	if !slices.Contains(guards, guard.Nickname) || !strings.Contains(h.spy.option(optEntryNodes), guard.Identity.String()) {
 		t.Errorf("the guards were %v; now a path begins at %v, and EntryNodes is %q", guards, guard, h.spy.option(optEntryNodes))
