@@ -100,7 +100,7 @@ func (w *world) epoch(s span) (*epoch, error) {
 		for _, warning := range table.Weights().Warnings {
 			w.warn(scheme.Name + ": " + warning)
 		}
-		if w.arrived && adversary.adds() && table.Weights().Name == "published" {
+		if w.arrived && adversary.adds() && strings.HasPrefix(table.Weights().Name, "published") {
 			w.warn(scheme.Name + ": published weights cannot follow the added relays, which get the footer's; the scheme wf recomputes the water level")
 		}
 		v := view{table, st.hostile}

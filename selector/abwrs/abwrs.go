@@ -7,7 +7,9 @@
 package abwrs
 
 import (
+	"cmp"
 	"fmt"
+	"maps"
 
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/internal/classic"
@@ -48,6 +50,28 @@ func Distributor(bound float64) selector.Scheme {
 		}
 		w.Name, w.Local = "distributor", true
 		w.Reason = fmt.Sprintf("classic weights, with each exit's bandwidth trimmed to %.10g by this client", bound)
+		return w, nil
+	})
+}
+
+// WithGuardsOf returns classic weights for middles and exits, and those of scheme
+// for guards. That is what a tor does whose guards were chosen for it, and so
+// serves to study one. Its name is the scheme's, with "-guards" added.
+func WithGuardsOf(scheme selector.Scheme) selector.Scheme {
+	return selector.SchemeFunc(func(n *selector.Network) (selector.Weights, error) {
+		w, err := scheme.Weigh(n)
+		if err != nil || len(w.Relays) != len(n.Relays()) {
+			return w, err // the latter is for NewTable to report
+		}
+		mixed := classic.Read(n, &n.Consensus().Weights).Weights().Relays
+		for i := range mixed {
+			mixed[i][selector.Guard] = w.Relays[i][selector.Guard]
+		}
+		w.Relays, w.Name = mixed, cmp.Or(w.Name, "custom")+"-guards"
+		w.Reason = "classic middles and exits, and guards by: " + w.Reason
+		// The levels of the other pools are also those of exits.
+		w.Levels = maps.Clone(w.Levels)
+		maps.DeleteFunc(w.Levels, func(p selector.Pool, _ float64) bool { return p != selector.PoolG })
 		return w, nil
 	})
 }

@@ -93,3 +93,14 @@ func TestDistributor(t *testing.T) {
 		}
 	}
 }
+
+func TestWithGuardsOf(t *testing.T) {
+	n := schemetest.Generate(t, docgen.Network{Weights: footer, Relays: []docgen.Relay{{Flags: docgen.Guard, Bandwidth: 1000}}}, selector.Rules{})
+	levels := map[selector.Pool]float64{selector.PoolG: 7, selector.PoolD: 8}
+	w, err := abwrs.WithGuardsOf(selector.SchemeFunc(func(*selector.Network) (selector.Weights, error) {
+		return selector.Weights{Relays: []selector.Weight{{1, 2, 3}}, Name: "mine", Levels: levels}, nil
+	})).Weigh(n)
+	if err != nil || w.Relays[0] != (selector.Weight{1, 400, 650}) || w.Name != "mine-guards" || len(w.Levels) != 1 || w.Levels[selector.PoolG] != 7 || len(levels) != 2 {
+		t.Errorf("got %+v, %v", w, err)
+	}
+}
