@@ -1,0 +1,55 @@
+package fuzz
+
+import (
+	"bytes"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/waterfill/waterfill/internal/docgen"
+	"github.com/waterfill/waterfill/internal/torstate"
+)
+
+// FuzzTorState checks that reading a tor's state loses no byte, that a rewritten
+// sample reads back as it was given, and that every other line stays.
+func FuzzTorState(f *testing.F) {
+	seed := fmt.Sprintf("# Tor state file\n\nDormant 0\nGuard in=default rsa_id=%X nickname=a sampled_on=2026-01-01T00:00:00 sampled_idx=1 listed=1 "+
+		"confirmed_on=2026-01-02T00:00:00 confirmed_idx=0 pb_use_attempts=1.000000\nGuard in=default rsa_id=%X sampled_idx=0 waterfill=wf\n"+
+		"Guard in=bridges rsa_id=%[1]X bridge_addr=192.0.2.1:1\nEntryGuard a %[1]X\nLastWritten 2026-01-03 00:00:00", docgen.ID(1), docgen.ID(2))
+	f.Add([]byte(seed), "wf")
+	f.Add([]byte(strings.ReplaceAll(seed, "\n", "\r\n")), "a b\n")
+	f.Fuzz(func(t *testing.T, data []byte, name string) {
+		file, err := torstate.Parse(data)
+		if err != nil {
+			return
+		}
+		if !bytes.Equal(file.Bytes(), data) {
+			t.Fatalf("it reads as %q", file.Bytes())
+		}
+		describe := func(guards []torstate.Guard) (text string) {
+			for _, g := range guards {
+				text += fmt.Sprintln(g.Identity, g.Nickname, g.Scheme, g.Listed, g.Confirmed, g.SampledOn, g.ConfirmedOn, g.UnlistedSince)
+			}
+			return text
+		}
+		others := func(f *torstate.File) string {
+			f.SetGuards(torstate.Default, nil)
+			return strings.TrimRight(string(f.Bytes()), "\r\n")
+		}
+		guards := append(file.Guards(torstate.Default), torstate.NewGuard(torstate.Default, docgen.ID(3), name, name, docgen.Epoch))
+		slices.Reverse(guards)
+		file.SetGuards(torstate.Default, guards)
+		again, err := torstate.Parse(file.Bytes())
+		if err != nil {
+			t.Fatalf("%q: %v", file.Bytes(), err)
+		}
+		if got, want := describe(again.Guards(torstate.Default)), describe(guards); got != want {
+			t.Fatalf("wrote\n%sand read\n%s", want, got)
+		}
+		before, _ := torstate.Parse(data)
+		if got, want := others(again), others(before); got != want {
+			t.Fatalf("the other lines were %q, and are %q", want, got)
+		}
+	})
+}
