@@ -4,31 +4,23 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/internal/pathbias"
+	"github.com/waterfill/waterfill/internal/preselect"
+	"github.com/waterfill/waterfill/internal/torconf"
 	"github.com/waterfill/waterfill/selector"
 )
 
-// ruleOptions decide which paths are allowed, beside EntryNodes.
-var ruleOptions = []string{
-	"ExcludeNodes", "ExcludeExitNodes", "ExitNodes", "MiddleNodes", "NodeFamily",
-	"ReachableAddresses", "ReachableORAddresses", "ClientUseIPv4", "ClientUseIPv6",
-	"LongLivedPorts", "EnforceDistinctSubnets", "UseGuardFraction", "UseBridges", "Bridge",
-	"NumEntryGuards", "NumPrimaryGuards", "GuardLifetime", "UseMicrodescriptors",
-	"GeoIPFile", "GeoIPv6File",
-}
-
 // configOptions are all the options that parseConfig reads.
 var configOptions = slices.Concat([]string{
-	"DisableNetwork", "MaxCircuitDirtiness", "MaxClientCircuitsPending", "CircuitBuildTimeout", "SocksTimeout",
+	"DataDirectory", "DisableNetwork", "MaxCircuitDirtiness", "MaxClientCircuitsPending", "CircuitBuildTimeout", "SocksTimeout",
 	"ClientRejectInternalAddresses", "RejectPlaintextPorts", "SocksPort", "__SocksPort",
 	"MapAddress", "AutomapHostsOnResolve", "PathsNeededToBuildCircuits",
 	"TrackHostExits", "UseEntryGuards", optConflux, "PathBiasDropGuards", "BridgeAuthoritativeDir",
-}, ruleOptions, pathbias.Options)
+}, torconf.RuleOptions, pathbias.Options)
 
 // optConflux is new in tor 0.4.8.
 const optConflux = "ConfluxEnabled"
@@ -44,6 +36,7 @@ type config struct {
 	pathsNeeded float64 // negative if the consensus decides
 	pathBias    map[string]float64
 
+	dataDir        string // empty if it is tor's default
 	offline        bool
 	dirtiness      time.Duration
 	buildTimeout   time.Duration
@@ -62,130 +55,74 @@ type guardConfig struct {
 	lifetime         time.Duration
 }
 
-// An optionReader converts options, and keeps the first failure.
-type optionReader struct {
-	control.Options
-	countries string
-	err       error
-}
-
-func (r *optionReader) check(name string, err error) {
-	if err != nil && r.err == nil {
-		r.err = &OptionError{name, err}
-	}
-}
-
-func (r *optionReader) refuse(name string, when bool, why string) {
-	if when {
-		r.check(name, errors.New(why))
-	}
-}
-
-func (r *optionReader) on(name string) bool { return r.Get(name) == "1" }
-
-func (r *optionReader) number(name string) int {
-	n, err := strconv.Atoi(r.Get(name))
-	r.check(name, err)
-	return n
-}
-
-func (r *optionReader) fraction(name string) float64 {
-	x, err := strconv.ParseFloat(r.Get(name), 64)
-	r.check(name, err)
-	return x
-}
-
-func (r *optionReader) seconds(name string) time.Duration {
-	return time.Duration(r.number(name)) * time.Second
-}
-
-func (r *optionReader) nodes(name, list string) selector.NodeSet {
-	set, err := selector.ParseNodeSet(list)
-	r.check(name, err)
-	if set.NeedsCountries() {
-		r.countries = name
-	}
-	return set
-}
-
-// ports never returns nil, which Rules would read as tor's default.
-func (r *optionReader) ports(name string) []uint16 {
-	ports := []uint16{}
-	for item := range strings.FieldsFuncSeq(r.Get(name), func(c rune) bool { return c == ',' || c == ' ' }) {
-		port, err := strconv.ParseUint(item, 10, 16)
-		r.check(name, err)
-		ports = append(ports, uint16(port))
-	}
-	return ports
-}
-
-func (r *optionReader) everySocksPortHas(flag string) bool {
-	lines := slices.Concat(r.Options["SocksPort"], r.Options["__SocksPort"])
+func everySocksPortHas(opts control.Options, flag string) bool {
+	lines := slices.Concat(opts["SocksPort"], opts["__SocksPort"])
 	return len(lines) > 0 && !slices.ContainsFunc(lines, func(line string) bool {
 		return !slices.Contains(strings.Fields(strings.ToLower(line)), strings.ToLower(flag))
 	})
 }
 
-// parseConfig reads tor's options. entryNodes is the user's value, not tor's present one.
-func parseConfig(opts control.Options, entryNodes string) (*config, error) {
-	r := &optionReader{Options: opts}
-	r.refuse("TrackHostExits", r.Get("TrackHostExits") != "", "it ties a host to an exit, and the selector chooses exits")
-	r.refuse("MapAddress", slices.ContainsFunc(opts["MapAddress"], func(line string) bool {
+// refuseOptions fails r on an option that cannot go with the way that tor is steered.
+func refuseOptions(r *torconf.Reader, guardsOnly bool) {
+	refuse := func(name string, when bool, why string) {
+		if when {
+			r.Check(name, errors.New(why))
+		}
+	}
+	refuse("UseEntryGuards", !r.On("UseEntryGuards"), "paths always begin at a guard")
+	if guardsOnly {
+		refuse("UseBridges", r.On("UseBridges"), preselect.ErrBridges.Error())
+		return
+	}
+	refuse("TrackHostExits", r.Get("TrackHostExits") != "", "it ties a host to an exit, and the selector chooses exits")
+	refuse("MapAddress", slices.ContainsFunc(r.Options["MapAddress"], func(line string) bool {
 		return strings.HasSuffix(strings.ToLower(line), ".exit")
 	}), "a mapping to a .exit name chooses the exit; use ExitNodes")
-	r.refuse("UseEntryGuards", !r.on("UseEntryGuards"), "paths always begin at a guard")
-	r.refuse(optConflux, r.on(optConflux), "a controller cannot build conflux sets; leave it at auto")
-	r.refuse("PathBiasDropGuards", r.on("PathBiasDropGuards"), "a guard that fails too many circuits is reported, and never dropped")
-	r.refuse("BridgeAuthoritativeDir", r.on("BridgeAuthoritativeDir"), "a bridge authority cannot be steered")
+	refuse(optConflux, r.On(optConflux), "a controller cannot build conflux sets; leave it at auto, or choose only the guards")
+	refuse("PathBiasDropGuards", r.On("PathBiasDropGuards"), "a guard that fails too many circuits is reported, and never dropped")
+	refuse("BridgeAuthoritativeDir", r.On("BridgeAuthoritativeDir"), "a bridge authority cannot be steered")
+}
 
+// parseConfig reads tor's options.
+func parseConfig(opts control.Options, guardsOnly bool) (*config, error) {
+	r := &torconf.Reader{Options: opts}
+	refuseOptions(r, guardsOnly)
 	c := &config{
-		rules: selector.Rules{
-			ExcludeNodes:     r.nodes("ExcludeNodes", r.Get("ExcludeNodes")),
-			ExcludeExitNodes: r.nodes("ExcludeExitNodes", r.Get("ExcludeExitNodes")),
-			EntryNodes:       r.nodes(optEntryNodes, entryNodes),
-			MiddleNodes:      r.nodes("MiddleNodes", r.Get("MiddleNodes")),
-			ExitNodes:        r.nodes("ExitNodes", r.Get("ExitNodes")),
-			Reachable:        r.reachable(),
-			LongLivedPorts:   r.ports("LongLivedPorts"),
-			AllowSameSubnet:  !r.on("EnforceDistinctSubnets"),
-			UseBridges:       r.on("UseBridges"),
-		},
-		rulesText:   entryNodes,
-		guards:      guardConfig{r.number("NumEntryGuards"), r.number("NumPrimaryGuards"), r.seconds("GuardLifetime")},
+		guards:      guardConfig{r.Number("NumEntryGuards"), r.Number("NumPrimaryGuards"), r.Seconds("GuardLifetime")},
 		microdescs:  r.Get("UseMicrodescriptors") != "0",
-		pathsNeeded: r.fraction("PathsNeededToBuildCircuits"),
+		pathsNeeded: r.Fraction("PathsNeededToBuildCircuits"),
 		pathBias:    make(map[string]float64),
 
-		offline:        r.on("DisableNetwork"),
-		dirtiness:      r.seconds("MaxCircuitDirtiness"),
-		buildTimeout:   max(r.seconds("CircuitBuildTimeout"), time.Minute),
-		socksTimeout:   r.seconds("SocksTimeout"),
-		maxPending:     r.number("MaxClientCircuitsPending"),
-		rejectInternal: r.on("ClientRejectInternalAddresses"),
-		rejectPorts:    r.ports("RejectPlaintextPorts"),
-		mapsAddresses:  r.Get("MapAddress") != "" || r.on("AutomapHostsOnResolve"),
-		keepAlive:      r.everySocksPortHas("KeepAliveIsolateSOCKSAuth"),
-		noIPv4:         r.everySocksPortHas("NoIPv4Traffic"),
+		dataDir:        r.Get("DataDirectory"),
+		offline:        r.On("DisableNetwork"),
+		dirtiness:      r.Seconds("MaxCircuitDirtiness"),
+		buildTimeout:   max(r.Seconds("CircuitBuildTimeout"), time.Minute),
+		socksTimeout:   r.Seconds("SocksTimeout"),
+		maxPending:     r.Number("MaxClientCircuitsPending"),
+		rejectInternal: r.On("ClientRejectInternalAddresses"),
+		rejectPorts:    r.Ports("RejectPlaintextPorts"),
+		mapsAddresses:  r.Get("MapAddress") != "" || r.On("AutomapHostsOnResolve"),
+		keepAlive:      everySocksPortHas(opts, "KeepAliveIsolateSOCKSAuth"),
+		noIPv4:         everySocksPortHas(opts, "NoIPv4Traffic"),
 	}
-	for _, list := range opts["NodeFamily"] {
-		c.rules.NodeFamilies = append(c.rules.NodeFamilies, r.nodes("NodeFamily", list))
-	}
-	if r.Get("UseGuardFraction") != "auto" {
-		c.rules.UseGuardFraction = new(r.on("UseGuardFraction"))
+	if !guardsOnly { // or tor applies the rules itself
+		c.rules = r.Rules()
 	}
 	for _, name := range pathbias.Options {
-		c.pathBias[name] = r.fraction(name)
+		c.pathBias[name] = r.Fraction(name)
 	}
 	if c.rules.UseBridges {
 		for _, text := range opts["Bridge"] {
 			line, err := parseBridgeLine(text)
-			r.check("Bridge", err)
+			r.Check("Bridge", err)
 			c.bridgeLines = append(c.bridgeLines, line)
 		}
 	}
-	for _, name := range ruleOptions {
+	for _, name := range torconf.RuleOptions {
 		c.rulesText += fmt.Sprintf("\n%q", opts[name])
 	}
-	c.countries = r.countries
-	return c, r.err
+	if c.countries = r.Countries; r.Err != nil {
+		return c, &OptionError{r.Failed, r.Err}
+	}
+	return c, nil
 }

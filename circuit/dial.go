@@ -44,7 +44,8 @@ type Conn struct {
 }
 
 // Path returns the relays that carry the connection. They are nil for an onion
-// service, whose path is tor's choice.
+// service, and under [GuardsOnly] if the SocksPort is a Unix socket. Of a conflux
+// set, whose legs share only the exit, it is one leg.
 func (c *Conn) Path() selector.Path { return c.path }
 
 // Dial is [Dialer.DialContext] without a context.
@@ -108,15 +109,23 @@ func (d *Dialer) connect(ctx context.Context, network, address string) (*Conn, e
 		return nil, d.explain(ctx, call, fmt.Errorf("%w: %w", ErrNotReady, err))
 	}
 	keep := context.AfterFunc(ctx, func() { conn.Close() })
-	var password string
-	if isOnion(host) {
-		// Tor isolates these itself, so each new password would cost a rendezvous.
-		password = fmt.Sprint("identity-", call.identity)
+	// Tor isolates by password the streams that it attaches itself, so each new
+	// one would cost a circuit.
+	password := fmt.Sprint("identity-", call.identity)
+	switch {
+	case isOnion(host):
 		call.leaveToTor()
-	} else {
+	case m.watcher != nil:
+		m.mu.Lock()
+		err = m.watcher.expect(d, call, conn.LocalAddr(), host, port)
+		m.mu.Unlock()
+	default:
 		password = d.label(call, conn.LocalAddr())
 	}
-	if err = socksConnect(conn, d.user, password, host, port); err == nil {
+	if err == nil {
+		err = socksConnect(conn, d.user, password, host, port)
+	}
+	if err == nil {
 		select {
 		case path := <-call.confirmed:
 			if keep() {

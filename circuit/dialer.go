@@ -33,7 +33,7 @@ type Dialer struct {
 // newDialer opens the guards that o names. The Dialer is not yet in use.
 func (m *Manager) newDialer(sel selector.Selector, o options) (*Dialer, error) {
 	if sel == nil {
-		return nil, errors.New("circuit: the selector is nil")
+		return nil, errNoSelector
 	}
 	l := &lane{selector: sel, guards: o.guards, rand: m.opts.rand}
 	d := &Dialer{lane: l, m: m, onPath: o.onPath, user: userPrefix + rand.Text(), dials: make(map[string]*dial)}
@@ -66,8 +66,11 @@ func (m *Manager) newDialer(sel selector.Selector, o options) (*Dialer, error) {
 // choice: every further set is another chance of a hostile guard.
 func (m *Manager) NewDialer(sel selector.Selector, opts ...Option) (*Dialer, error) {
 	o := collect(opts)
-	if o.forManager || o.forStart {
+	switch {
+	case o.forManager || o.forStart || o.replace:
 		return nil, errors.New("circuit: a Dialer takes only the options OnPath, StateDir and Guards")
+	case m.watcher != nil:
+		return nil, errors.New("circuit: with GuardsOnly, tor has one set of guards and builds every circuit, so there can be no further Dialer")
 	}
 	if o.guards == nil && o.stateDir == "" {
 		o.guards = m.main.guards
@@ -108,7 +111,9 @@ func (d *Dialer) SocksUser() string { return d.user }
 func (d *Dialer) NewIdentity() {
 	d.m.mu.Lock()
 	defer d.m.unlock()
-	d.identity++
+	if d.identity++; d.m.watcher != nil {
+		d.m.send("SIGNAL NEWNYM", nil) // for other applications; tor may put it off for ten seconds
+	}
 	d.m.pool.retireIf(func(c *circuit) bool { return c.lane == d.lane && c.used() })
 }
 

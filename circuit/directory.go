@@ -164,8 +164,8 @@ func getEach(ctx context.Context, conn *control.Conn, keys []string) ([][]byte, 
 
 // enough reports whether descriptors cover so much of the network that paths
 // drawn from them say little about which ones we hold. It mirrors tor's test,
-// whose own answer will not do alone: tor counts only its EntryNodes as guards,
-// so it says no for ever once our pinned guards have left the network.
+// whose own answer will not do alone: it can be two minutes old, and is no while
+// tor's primary guards lack descriptors, even if ours have them.
 func (d *directory) enough(c *config) bool {
 	needed := c.pathsNeeded
 	if needed < 0 {

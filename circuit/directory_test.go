@@ -120,7 +120,6 @@ func TestDeadGuardIsStoodInFor(t *testing.T) {
 	if next.Identity == first.Identity || primaries(m)[0] != first.Nickname {
 		t.Errorf("with %v down the guard is %v, and the primaries %v", first, next, primaries(m))
 	}
-	r.eventually("tor has the stand-in too", func() bool { return strings.Contains(r.spy.option(optEntryNodes), next.Identity.String()) })
 }
 
 // A guard that swallows everything gives tor no failure to report.

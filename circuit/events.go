@@ -14,7 +14,11 @@ func (m *Manager) handle(e control.Event) {
 	case control.EventStream:
 		m.onStream(control.ParseStream(e.Text))
 	case control.EventCircuit:
-		if c, err := control.ParseCircuit(e.Text); err == nil {
+		switch c, err := control.ParseCircuit(e.Text); {
+		case err != nil:
+		case m.watcher != nil:
+			m.watcher.onCircuit(c)
+		default:
 			m.pool.onCircuit(c)
 		}
 	case control.EventConnection:
@@ -48,6 +52,10 @@ func (m *Manager) handle(e control.Event) {
 
 func (m *Manager) onStream(e control.Stream, garbled error) {
 	if m.waker.onStream(e) {
+		return
+	}
+	if m.watcher != nil {
+		m.watcher.onStream(e)
 		return
 	}
 	m.router.onStream(e, garbled)

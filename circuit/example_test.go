@@ -46,6 +46,25 @@ func ExampleStart() {
 	fetch(&http.Client{Transport: &http.Transport{DialContext: m.DialContext}})
 }
 
+// Tor builds its own circuits, conflux included, through guards that Waterfilling draws.
+func ExampleGuardsOnly() {
+	m, err := circuit.Start(context.Background(), wf.New(), circuit.StateDir("state"), circuit.GuardsOnly())
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer m.Close()
+	fetch(&http.Client{Transport: &http.Transport{DialContext: m.DialContext}})
+}
+
+// This comes before every start of a tor whose DataDirectory is "state/tor".
+func ExamplePreselect() {
+	p, err := circuit.Preselect(context.Background(), "state/tor", wf.New(), circuit.Torrc("torrc"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println("restart tor before", p.Until)
+}
+
 // Two selectors share one tor and one set of guards, but never a circuit.
 func ExampleManager_NewDialer() {
 	m, err := circuit.Start(context.Background(), abwrs.New(), circuit.StateDir("state"))

@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -247,16 +248,18 @@ func TestKilledAndStartedAgain(t *testing.T) {
 	_, kill := r.child("attach", dir, r.tor.ControlAddr())
 	r.must(r.try(r.app(), r.echo))
 	kill()
-	pinned := r.spy.option(optEntryNodes)
+	saved, err := selector.ReadGuards(dir)
+	r.must(err)
+	first := saved[slices.IndexFunc(saved, func(g selector.GuardStatus) bool { return g.Primary })].Identity
 
 	waiting := r.held()
 	m := r.attach(StateDir(dir))
 	r.must(<-waiting)
-	if guard := r.path(m, r.echo).Guard.Identity.String(); !strings.Contains(pinned, guard) {
-		t.Errorf("the guard was %s, and is now %s", pinned, guard)
+	if guard := r.path(m, r.echo).Guard.Identity; guard != first {
+		t.Errorf("the guard was %v, and is now %v", first, guard)
 	}
 
-	// A Manager with other guards must not take ours for the user's choice.
+	// The next Manager must not take our settings for the user's.
 	next := r.attach(Guards(selector.NewClient))
 	<-m.Done()
 	if err := r.try(m, r.echo); !errors.Is(err, ErrReplaced) {
@@ -269,7 +272,7 @@ func TestKilledAndStartedAgain(t *testing.T) {
 		if !strings.Contains(users, guard.Nickname) {
 			t.Fatalf("%v is not in EntryNodes", guard)
 		}
-		return !strings.Contains(pinned, guard.Identity.String())
+		return guard.Identity != first
 	})
 	r.must(next.Close())
 	if got := r.spy.option(optLeaveStreams) + " " + r.spy.option(optEntryNodes) + r.spy.option(optNote); got != "0 "+users {

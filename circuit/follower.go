@@ -122,7 +122,6 @@ func (f *follower) build(ctx context.Context, conn *control.Conn, c *config) (_ 
 // nobody wants it, tor may rest as it would without us.
 func (f *follower) nudge(ctx context.Context, conn *control.Conn, n news, wanted bool) (nudge, error) {
 	now := f.clock.now()
-	f.greeted = f.greeted || wanted
 	if !wanted || n.lacking == nil {
 		f.waitingSince = instant{}
 	} else if f.waitingSince.isZero() {

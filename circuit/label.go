@@ -32,18 +32,25 @@ var errSourceHidden = errors.New("tor does not see the connection's source addre
 func (d *Dialer) label(call *dial, local net.Addr) string {
 	d.m.mu.Lock()
 	defer d.m.mu.Unlock()
-	tcp, ok := local.(*net.TCPAddr)
-	if !ok {
+	if call.source = sourceOf(local); call.source == "" || d.m.router.sources == sourceHidden {
 		return call.key
 	}
-	call.source = fmt.Sprintf("%v:%d", tcp.IP, tcp.Port)
-	if d.m.router.sources == sourceHidden {
-		return call.key
+	d.findBySource(call)
+	return dialPrefix
+}
+
+// sourceOf returns a connection's address as tor would report it, or "" if it has none.
+func sourceOf(local net.Addr) string {
+	if tcp, ok := local.(*net.TCPAddr); ok {
+		return fmt.Sprintf("%v:%d", tcp.IP, tcp.Port)
 	}
+	return ""
+}
+
+func (d *Dialer) findBySource(call *dial) {
 	delete(d.dials, call.key)
 	call.key = call.source
 	d.dials[call.key] = call
-	return dialPrefix
 }
 
 // recognise returns the dial that made a stream, or nil if it has given up.

@@ -16,35 +16,37 @@ import (
 const (
 	optLeaveStreams = "__LeaveStreamsUnattached"
 	optNoPrediction = "__DisablePredictedCircuits"
-	optEntryNodes   = "EntryNodes"
 	// optNote holds a note. It is free text that only a bridge authority reads.
 	optNote = "BridgePassword"
 
 	notePrefix = "waterfill:"
 )
 
-var leasedOptions = []string{optLeaveStreams, optNoPrediction, optEntryNodes, optNote}
+var leasedOptions = []string{optLeaveStreams, optNoPrediction, optNote}
+
+const optEntryNodes = "EntryNodes"
 
 // A note records what the leased options were before a Manager set them. It is
 // kept in tor and set in the same command as they are, so it lasts exactly as
 // long: through our own death, but not through a reload. Without it, the next
-// Manager would take our guards for the user's EntryNodes.
+// Manager would take our settings for the user's.
 type note struct {
-	Since  int64             `json:"since"` // when its Manager began; the later Manager wins
-	Was    map[string]string `json:"was"`
-	Pinned string            `json:"pinned"` // what we set EntryNodes to, if we did
+	Since int64             `json:"since"` // when its Manager began; the later Manager wins
+	Was   map[string]string `json:"was"`
+	// Pinned is what an earlier release set EntryNodes to. Its note outlives it if
+	// it is killed, or in a torrc after SAVECONF.
+	Pinned string `json:"pinned,omitempty"`
 }
 
 // A lease is a Manager's hold on tor's settings. One goroutine uses it, but for
 // the methods that say otherwise.
 type lease struct {
-	clock     clock
-	log       logs
-	options   []string // those to read, of the ones that this tor has
-	foundFree bool     // no other Manager had left a note
-	ownTor    bool     // we started tor, so there is nothing to give back
-	ownPort   bool     // we opened the control port
-	rejected  string   // guards that tor could not be pinned to
+	clock      clock
+	guardsOnly bool     // tor builds the circuits, so its options are only read
+	options    []string // those to read, of the ones that this tor has
+	foundFree  bool     // no other Manager had left a note
+	ownTor     bool     // we started tor, so there is nothing to give back
+	ownPort    bool     // we opened the control port
 
 	mu    sync.Mutex
 	since int64 // as in the note; zero until we have set anything
@@ -52,8 +54,6 @@ type lease struct {
 	edits int
 	// userEdits holds what others have set our options to since we last read them.
 	userEdits map[string]string
-	// offered is the last list of guards that pin dealt with.
-	offered string
 }
 
 // join takes the lease on a new connection. It refuses a tor that would not say
@@ -89,23 +89,15 @@ func (l *lease) readNote(opts control.Options) (n note, found bool) {
 	edits := l.userEdits
 	l.userEdits = nil
 	l.mu.Unlock()
-	if now := opts.Get(optEntryNodes); n.Pinned == "" || now != n.Pinned {
-		n.Was[optEntryNodes], n.Pinned = now, ""
-	}
 	// An edit may have come between our reading and our writing, and been overwritten.
-	if value, ok := edits[optEntryNodes]; ok && value != n.Was[optEntryNodes] {
-		n.Pinned = ""
-	}
 	maps.Copy(n.Was, edits)
 	return n, found
 }
 
 // settings are tor's options as a refresh finds them.
 type settings struct {
-	config  *config
-	note    note
-	current control.Options
-	edits   int // the lease's count before they were read
+	config *config
+	edits  int // the lease's count before they were read
 }
 
 // outdated reports whether tor's options have changed since s was read.
@@ -124,13 +116,22 @@ func (l *lease) hold(ctx context.Context, conn *control.Conn) (*settings, error)
 	if err != nil {
 		return nil, err
 	}
+	s := &settings{edits: edits}
+	if l.guardsOnly {
+		s.config, err = parseConfig(opts, true)
+		return s, err
+	}
 	n, found := l.readNote(opts)
 	first := l.since == 0
 	if !first && n.Since > l.since {
 		return nil, ErrReplaced
 	}
-	s := &settings{note: n, current: opts, edits: edits}
-	s.config, err = parseConfig(opts, n.Was[optEntryNodes])
+	want := []control.Setting{{Name: optLeaveStreams, Value: "1"}, {Name: optNoPrediction, Value: "1"}}
+	users := maps.Clone(opts)
+	if was := n.Was[optEntryNodes]; n.Pinned != "" && n.Pinned == opts.Get(optEntryNodes) {
+		want, users[optEntryNodes] = append(want, control.Setting{Name: optEntryNodes, Value: was}), []string{was}
+	}
+	s.config, err = parseConfig(users, false)
 	if first {
 		if err != nil {
 			return nil, err // and tor is untouched
@@ -139,40 +140,16 @@ func (l *lease) hold(ctx context.Context, conn *control.Conn) (*settings, error)
 		l.since, l.foundFree = max(l.clock.wall().UnixNano(), n.Since+1), !found
 		l.mu.Unlock()
 	}
-	s.note.Since = l.since
+	delete(n.Was, optEntryNodes)
+	text, _ := json.Marshal(note{Since: l.since, Was: n.Was}) // strings and a number cannot fail
+	want = append(want, control.Setting{Name: optNote, Value: notePrefix + string(text)})
 	// Even with an option that stops us, tor must go on holding streams.
-	if err := s.write(ctx, conn); err != nil {
-		return nil, err
+	if slices.ContainsFunc(want, func(w control.Setting) bool { return opts.Get(w.Name) != w.Value }) {
+		if err := conn.SetConf(ctx, want...); err != nil {
+			return nil, err
+		}
 	}
 	return s, err
-}
-
-// write makes tor's options match the note, if they do not.
-func (s *settings) write(ctx context.Context, conn *control.Conn) error {
-	text, err := json.Marshal(s.note)
-	if err != nil {
-		return err
-	}
-	entryNodes := s.note.Pinned
-	if entryNodes == "" {
-		entryNodes = s.note.Was[optEntryNodes]
-	}
-	want := []control.Setting{
-		{Name: optLeaveStreams, Value: "1"},
-		{Name: optNoPrediction, Value: "1"},
-		{Name: optEntryNodes, Value: entryNodes},
-		{Name: optNote, Value: notePrefix + string(text)},
-	}
-	// The note speaks of EntryNodes, so it is never set without them.
-	newNote := s.current.Get(optNote) != notePrefix+string(text)
-	want = slices.DeleteFunc(want, func(w control.Setting) bool { return !newNote && s.current.Get(w.Name) == w.Value })
-	if len(want) == 0 {
-		return nil
-	}
-	for _, w := range want {
-		s.current[w.Name] = []string{w.Value}
-	}
-	return conn.SetConf(ctx, want...)
 }
 
 // restore gives tor the user's settings back, unless another Manager has them.
@@ -209,7 +186,7 @@ func (l *lease) onConfChanged(e control.Event) (change confChange) {
 		name, value, _ := strings.Cut(line.Text, "=")
 		changes[name] = value
 	}
-	if value, ok := changes[optLeaveStreams]; ok {
+	if value, ok := changes[optLeaveStreams]; ok && !l.guardsOnly {
 		change.leaveStreams = new(value == "1")
 	}
 	// A Manager's own edits come with a new note.
@@ -219,7 +196,7 @@ func (l *lease) onConfChanged(e control.Event) (change confChange) {
 		return change
 	}
 	for name, value := range changes {
-		if name == optEntryNodes || value == "0" && (name == optLeaveStreams || name == optNoPrediction) {
+		if value == "0" && (name == optLeaveStreams || name == optNoPrediction) {
 			if l.userEdits == nil {
 				l.userEdits = make(map[string]string)
 			}

@@ -1,11 +1,9 @@
 package circuit
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
 	"runtime"
 	"slices"
 	"strings"
@@ -18,7 +16,6 @@ import (
 	"golang.org/x/net/proxy"
 
 	"github.com/waterfill/waterfill/internal/control"
-	"github.com/waterfill/waterfill/internal/website"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/wf"
 )
@@ -182,68 +179,4 @@ func hasUserStreams(m *Manager) bool {
 		}
 	}
 	return false
-}
-
-// BenchmarkBesideTor downloads in turn through a steered tor and a stock one,
-// which is what "waterfill proxy --selector tor" runs. Both are held to the
-// same three relays, and both are reached by their SocksPort.
-func BenchmarkBesideTor(b *testing.B) {
-	path := []string{"EntryNodes g1", "MiddleNodes m1", "ExitNodes e4"}
-	ours, stock := newSerialRig(b, path...), newSerialRig(b, append(path, "ConfluxEnabled 0")...)
-	ours.spy.Close()
-	stock.spy.Close()
-	ours.spy = nil
-	ours.attachAt(ours.tor.ControlAddr(), wf.New(), Logger(nil))
-	site, err := website.Start()
-	ours.must(err)
-	defer site.Close()
-
-	fetch := func(b *testing.B, r *rig, size int) (firstByte, all time.Duration) {
-		client := &http.Client{Transport: &http.Transport{DialContext: r.app().DialContext, DisableKeepAlives: true}}
-		ctx, cancel := context.WithTimeout(b.Context(), patience)
-		defer cancel()
-		req, err := http.NewRequestWithContext(ctx, http.MethodGet, site.URL(size), nil)
-		if err != nil {
-			b.Fatal(err)
-		}
-		start := time.Now()
-		resp, err := client.Do(req)
-		if err != nil {
-			b.Fatal(err)
-		}
-		defer resp.Body.Close()
-		firstByte = time.Since(start)
-		if _, err := io.Copy(io.Discard, resp.Body); err != nil {
-			b.Fatal(err)
-		}
-		return firstByte, time.Since(start)
-	}
-	compare := func(b *testing.B, size int) (firstByte, all [2]float64) {
-		var firsts, alls [2][]time.Duration
-		rigs := [2]*rig{ours, stock}
-		for _, r := range rigs {
-			fetch(b, r, size) // so that circuits are ready
-		}
-		for n := 0; b.Loop(); n++ {
-			for _, i := range []int{n % 2, 1 - n%2} {
-				first, all := fetch(b, rigs[i], size)
-				firsts[i], alls[i] = append(firsts[i], first), append(alls[i], all)
-			}
-		}
-		median := func(times []time.Duration) float64 { slices.Sort(times); return times[len(times)/2].Seconds() }
-		return [2]float64{median(firsts[0]), median(firsts[1])}, [2]float64{median(alls[0]), median(alls[1])}
-	}
-	b.Run("FirstByte", func(b *testing.B) {
-		first, _ := compare(b, 1)
-		b.ReportMetric(first[0]*1e3, "ours-ms")
-		b.ReportMetric(first[1]*1e3, "tor-ms")
-		b.ReportMetric(first[0]/first[1], "ours/tor")
-	})
-	b.Run("Throughput", func(b *testing.B) {
-		const size = 5 << 20
-		_, all := compare(b, size)
-		b.ReportMetric(size/all[0]/1e6, "ours-MB/s")
-		b.ReportMetric(size/all[1]/1e6, "tor-MB/s")
-		b.ReportMetric(all[1]/all[0], "ours/tor")
-	})
 }

@@ -27,9 +27,11 @@ type Manager struct {
 	cleanup func() // stops a tor that we started, and removes temporary files
 	exitErr error  // set before done is closed
 
-	// These two may wait for tor, and run on follow's goroutine.
+	// These may wait for tor, and run on follow's goroutine.
+	child    *child // nil if tor was joined
 	lease    lease
 	follower follower
+	sharer   sharer
 
 	// weighing is held, before mu, while selectors are given a network. The
 	// outlook's network is written under both.
@@ -40,6 +42,7 @@ type Manager struct {
 	outlook outlook
 	pool    *pool
 	router  *router
+	watcher *watcher // nil unless tor builds the circuits
 	waker   waker
 	alarm   alarm // rings tick
 
@@ -57,6 +60,10 @@ type Manager struct {
 // steered. It does not wait for tor to bootstrap: dials do, and so does
 // [Manager.Ready]. If tor restarts or the connection breaks, the Manager joins
 // it again. Of two Managers on one tor, the older stops with [ErrReplaced].
+//
+// Tor keeps its own guards for directory and onion-service circuits. Steered paths
+// share them if they are as good as the selector's own, as after [Preselect].
+// Otherwise there are two sets, and a warning says so.
 func Attach(ctx context.Context, addr string, sel selector.Selector, opts ...Option) (*Manager, error) {
 	m, err := newJoiner(sel, opts)
 	if err != nil {
@@ -71,7 +78,7 @@ func Attach(ctx context.Context, addr string, sel selector.Selector, opts ...Opt
 func newJoiner(sel selector.Selector, opts []Option) (*Manager, error) {
 	o := collect(opts)
 	if o.forStart {
-		return nil, errors.New("circuit: TorBinary, Torrc, TorOption and TorLog are for Start alone")
+		return nil, errors.New("circuit: TorBinary, Torrc, TorOption, TorLog and GuardsOnly are for Start alone")
 	}
 	return newManager(sel, o)
 }
@@ -80,6 +87,9 @@ func newJoiner(sel selector.Selector, opts []Option) (*Manager, error) {
 func newManager(sel selector.Selector, o options) (*Manager, error) {
 	if o.guards == nil && o.stateDir == "" {
 		return nil, errNoGuards
+	}
+	if o.replace {
+		return nil, errors.New("circuit: ReplaceGuards is for Preselect alone")
 	}
 	m := &Manager{
 		opts:    o,
@@ -90,7 +100,8 @@ func newManager(sel selector.Selector, o options) (*Manager, error) {
 		outlook: outlook{paused: ErrNotReady},
 		changed: make(chan struct{}),
 	}
-	m.lease.clock, m.lease.log = o.clock, m.log
+	m.lease.clock, m.lease.guardsOnly = o.clock, o.guardsOnly
+	m.sharer = sharer{log: m.log, mayAdopt: o.guards == nil}
 	m.follower = follower{clock: o.clock, log: m.log}
 	m.alarm.ring = m.tick
 	m.pool = newPool(m, o.clock, m.log, &m.outlook, m.requestRefresh)
@@ -101,7 +112,12 @@ func newManager(sel selector.Selector, o options) (*Manager, error) {
 		return nil, err
 	}
 	m.router.main = m.main
-	m.router.add(m.main)
+	if o.guardsOnly {
+		m.watcher = &watcher{router: m.router, strayed: m.requestRefresh}
+		m.router.dialers[m.main.user] = m.main // with no lane in the pool, which stays idle
+	} else {
+		m.router.add(m.main)
+	}
 	m.ctx, m.stop = context.WithCancelCause(context.Background())
 	return m, nil
 }
@@ -175,9 +191,6 @@ func (m *Manager) tick() {
 	}
 	m.pool.sweep()
 	m.router.stirred = true
-	if m.ready() && m.lease.wouldPin(m.guardsToPin()) {
-		m.requestRefresh()
-	}
 }
 
 // Close ends the Manager's circuits, with their streams, and its dialers. A tor

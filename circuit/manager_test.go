@@ -300,25 +300,13 @@ func TestTorsOwnCircuits(t *testing.T) {
 	}
 
 	onion := publish()
-	// A service takes time to publish itself, and moves every few minutes here.
-	reach := func(via proxy.ContextDialer, host string) {
-		r.eventually(host+" answers", func() bool {
-			err := r.try(via, host+":80")
-			if errors.Is(err, ErrDiverted) {
-				t.Fatal(err)
-			} else if err != nil {
-				time.Sleep(time.Second)
-			}
-			return err == nil
-		})
-	}
-	reach(m, onion)
-	reach(r.app(), older)
+	r.reach(m, onion)
+	r.reach(r.app(), older)
 
 	// Tor maps names only after it has been told the circuit.
 	_, err := r.spy.Do(r.ctx, "MAPADDRESS alias.test="+onion+" plain.onion=site.test")
 	r.must(err)
-	reach(m, "alias.test")
+	r.reach(m, "alias.test")
 	m.catchUp(r.ctx)
 	if r.spy.verify() != 0 {
 		t.Error("an onion service was given a path")
@@ -331,7 +319,7 @@ func TestTorsOwnCircuits(t *testing.T) {
 
 	r.eventually("tor has fetched a consensus", func() bool {
 		return len(r.spy.find(func(s *seenStream) bool {
-			return s.first.Purpose == "DIR_FETCH" && s.connected && !s.waited && r.spy.afterPin[s.circuit] && len(s.path) == 1
+			return s.first.Purpose == "DIR_FETCH" && s.connected && !s.waited && len(s.path) == 1
 		})) > 0
 	})
 	for _, name := range primaries(m) {
@@ -340,7 +328,7 @@ func TestTorsOwnCircuits(t *testing.T) {
 	r.spy.mu.Lock()
 	defer r.spy.mu.Unlock()
 	for id, c := range r.spy.circuits {
-		if r.spy.afterPin[id] && !ours[c.Path[0].String()] {
+		if !ours[c.Path[0].String()] {
 			t.Errorf("circuit %d (%s %v) begins at %v, not at one of %v", id, c.Purpose, c.BuildFlags, c.Path[0], ours)
 		}
 	}

@@ -282,7 +282,7 @@ func (m *model) kill(guard consensusparse.Fingerprint) {
 
 func (m *model) reload() {
 	changes := maps.Clone(m.torrc)
-	changes[optEntryNodes], changes[optNote] = "", ""
+	changes[optNote] = ""
 	m.event("SIGNAL RELOAD")
 	m.configure(changes)
 	for _, c := range m.circuits {
@@ -292,19 +292,13 @@ func (m *model) reload() {
 
 func (m *model) configure(changes map[string]string) {
 	var lines strings.Builder
-	repinned := false
 	for name, value := range changes {
 		if m.conf[name] != value {
-			m.conf[name], repinned = value, repinned || name == optEntryNodes
+			m.conf[name] = value
 			fmt.Fprintf(&lines, "650-%s=%s\r\n", name, value)
 		}
 	}
 	if lines.Len() > 0 {
 		m.broadcast("650-CONF_CHANGED\r\n" + lines.String() + "650 OK\r\n")
-	}
-	for _, c := range sorted(m.circuits) {
-		if repinned && c.dirtySince.IsZero() {
-			m.closeCircuit(c, "FINISHED")
-		}
 	}
 }

@@ -197,7 +197,7 @@ func (m *model) attachPending() {
 		case !s.pending:
 		case m.enough():
 			m.t.Errorf("a stream to %s left on a path of tor's", s.target)
-		case m.conf[optEntryNodes] == "":
+		default:
 			m.backoff, m.retryAt = 0, time.Time{}
 			m.after(time.Second, m.fetch)
 		}

@@ -6,8 +6,10 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net"
+	"slices"
 
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -25,11 +27,14 @@ type options struct {
 	logger          *slog.Logger
 	logDestinations bool
 
-	forStart bool // one of the following is set
-	binary   string
-	torrc    string
-	torArgs  []string
-	torLog   io.Writer
+	forStart   bool // one of the following is set
+	binary     string
+	torrc      string
+	torArgs    []string
+	torLog     io.Writer
+	guardsOnly bool
+
+	replace bool // for Preselect alone
 
 	// What a Manager takes from the machine. Only tests replace these.
 	clock clock
@@ -45,6 +50,10 @@ func collect(opts []Option) options {
 	return o
 }
 
+func (o *options) torConfig(dataDir string) torproc.Config {
+	return torproc.Config{Binary: o.binary, TorrcFile: o.torrc, Args: slices.Clone(o.torArgs), Log: o.torLog, DataDir: dataDir}
+}
+
 // StateDir keeps the guards in a directory, so that they outlast the process.
 // [Start] also keeps tor's own data there. One process may use it at a time.
 func StateDir(dir string) Option { return func(o *options) { o.stateDir = dir } }
@@ -55,7 +64,7 @@ func StateDir(dir string) Option { return func(o *options) { o.stateDir = dir } 
 // for its writes. Path-bias counts for such guards end with the process.
 func Guards(g selector.GuardPicker) Option { return func(o *options) { o.guards = g } }
 
-// OnPath calls f for each stream that has connected on a chosen path, before
+// OnPath calls f for each stream that has connected by an exit, before
 // its dial returns. Given to a Manager, it sees the streams of every dialer and
 // application. Calls come one at a time, and streams wait meanwhile, so f must
 // not block, dial or close.
@@ -104,4 +113,21 @@ func TorOption(name, value string) Option {
 // nothing up.
 func TorLog(w io.Writer) Option { return func(o *options) { o.torLog, o.forStart = w, true } }
 
-var errNoGuards = errors.New("circuit: give the StateDir option, so that guards are kept between runs (or Guards, to keep them yourself)")
+// GuardsOnly has [Start] choose only the guards, and leave circuits to tor. Relays
+// then cannot tell them from stock tor's, and they have conflux, but middles and
+// exits go by classic weights. It needs [StateDir], and rules out bridges and
+// [Manager.NewDialer].
+//
+// A circuit through any other guard is closed at its first hop. When tor turns to
+// one, or a day before ours run out, the Manager restarts it with the sample
+// topped up. That ends open connections, and comes about every four months.
+func GuardsOnly() Option { return func(o *options) { o.guardsOnly, o.forStart = true, true } }
+
+// ReplaceGuards has [Preselect] drop the guards that its selector's weights did not
+// draw, even those in use. Each change of guards is a chance to meet a hostile one.
+func ReplaceGuards() Option { return func(o *options) { o.replace = true } }
+
+var (
+	errNoGuards   = errors.New("circuit: give the StateDir option, so that guards are kept between runs (or Guards, to keep them yourself)")
+	errNoSelector = errors.New("circuit: the selector is nil")
+)

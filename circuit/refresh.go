@@ -42,15 +42,15 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore b
 
 	m.mu.Lock()
 	wanted := !c.offline && (!m.follower.greeted || m.awaiting > 0 || len(m.router.queue) > 0)
-	guards := m.guardsToPin()
 	m.mu.Unlock()
-	nudge, err := m.follower.nudge(ctx, conn, news, wanted)
+	// A tor that builds the circuits looks after its own directory, unless we are waiting for it.
+	nudge, err := m.follower.nudge(ctx, conn, news, wanted && (m.watcher == nil || news.lacking != nil))
 	switch {
 	case err != nil:
-	case nudge == nudgeRetry:
-		err = m.lease.unpin(ctx, conn, s)
+	case m.watcher != nil:
+		err = m.checkSample(ctx, conn)
 	case news.lacking == nil:
-		err = m.lease.pin(ctx, conn, s, guards)
+		err = m.shareGuards(ctx, conn, c)
 	}
 	if err != nil {
 		return false, err
@@ -63,6 +63,7 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore b
 		m.socksAddr, m.router.sources = socksAddr, sourceUnknown
 	}
 	m.router.mapsAddresses = m.router.mapsAddresses || c.mapsAddresses || len(parseMappings(mappings)) > 0
+	m.follower.greeted = m.follower.greeted || wanted
 	m.outlook.refreshed, m.outlook.config = m.opts.clock.now(), c
 	m.outlook.incomplete, m.outlook.patientUntil = news.incomplete, news.patientUntil
 	switch {
@@ -77,15 +78,14 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore b
 	return wanted && (news.lacking != nil || news.incomplete) || m.outlook.refreshed.before(news.patientUntil), nil
 }
 
-// guardsToPin returns the guards that tor's own circuits should use, if we know.
-func (m *Manager) guardsToPin() pinnable {
-	o, now := &m.outlook, m.opts.clock.wall()
+// shareGuards runs the sharer, if there are guards to share.
+func (m *Manager) shareGuards(ctx context.Context, conn *control.Conn, c *config) error {
 	guards, table := m.main.lasting(), m.main.selector.Table()
 	// With bridges tor has no other first hops anyway.
-	if guards == nil || table == nil || o.network == nil || !o.network.Live(now) || m.main.err != nil || o.config.rules.UseBridges {
-		return pinnable{}
+	if guards != nil && table != nil && m.main.err == nil && !c.rules.UseBridges {
+		return m.sharer.share(ctx, conn, c, guards, table, m.opts.clock.wall())
 	}
-	return pinnable{guards.Primary(table, now), o.network}
+	return nil
 }
 
 // findSocksPort returns the address of tor's first SocksPort, or "".

@@ -111,8 +111,8 @@ func TestJoinTorWithAStaleCache(t *testing.T) {
 	h.link.block(everything)
 	h.boot()
 	m := h.attach()
-	if err := h.ready(m); !errors.Is(err, selector.ErrNotLive) || h.spy.option(optEntryNodes) != "" {
-		t.Errorf("with a stale consensus: %v, and EntryNodes %q", err, h.spy.option(optEntryNodes))
+	if err := h.ready(m); !errors.Is(err, selector.ErrNotLive) {
+		t.Errorf("with a stale consensus: %v", err)
 	}
 	dialed := h.dialing(m)
 	h.until(m, "the stream waits", func() bool { return len(m.router.queue) > 0 })
@@ -121,52 +121,6 @@ func TestJoinTorWithAStaleCache(t *testing.T) {
 	h.must(m.Close())
 	if n := h.survivors()["default"]; n != 20 {
 		t.Errorf("%d of the user's 20 guards are left", n)
-	}
-}
-
-// A tor whose sample is full ignores EntryNodes that are not in it. It may lose a
-// sample that only we can have filled, and no other.
-func TestFullSampleIsDropped(t *testing.T) {
-	const narrow = "guard-meaningful-restriction-percent=60" // one guard of four is few
-	for name, tc := range map[string]struct {
-		param, torrc string
-		torAhead     time.Duration
-		dropped      bool
-	}{
-		"ours":               {param: narrow, dropped: true},
-		"the default one":    {},
-		"the user's":         {param: narrow, torrc: "EntryNodes g1"},
-		"stale by its clock": {param: narrow, torAhead: 30 * time.Hour},
-	} {
-		t.Run(name, func(t *testing.T) {
-			h := newMachine(t, "NumPrimaryGuards 1", tc.torrc)
-			h.fill(cache{param: tc.param})
-			h.fillSamples("default", "restricted")
-			h.jumpTor(tc.torAhead)
-			if tc.torAhead != 0 {
-				h.link.block(everything)
-			}
-			h.boot()
-			m := h.attach()
-			h.must(m.Ready(h.ctx))
-			guard := node(primaries(m)[0]).Identity.String()
-			if pinned := strings.Contains(h.spy.option(optEntryNodes), guard); pinned != tc.dropped {
-				t.Errorf("EntryNodes is %q", h.spy.option(optEntryNodes))
-			}
-			if tc.dropped {
-				_, err := h.spy.Do(h.ctx, "EXTENDCIRCUIT 0") // on a path of tor's own
-				if err != nil || !strings.Contains(h.info("entry-guards"), guard) {
-					t.Errorf("%v; the sample is %q", err, h.info("entry-guards"))
-				}
-			}
-			want := map[string]int{"default": 20, "restricted": 20}
-			if tc.dropped {
-				want["restricted"] = 0
-			}
-			if got := h.survivors(); !maps.Equal(got, want) {
-				t.Errorf("tor's samples hold %v, want %v", got, want)
-			}
-		})
 	}
 }
 
@@ -245,8 +199,7 @@ func TestIdleTorIsLeftInPeace(t *testing.T) {
 	h.settle(m)
 }
 
-// Tor waits longer after each failed download. A stream makes it start afresh, but
-// not while it has EntryNodes.
+// Tor waits longer after each failed download. A stream makes it start afresh.
 func TestTorHasBackedOff(t *testing.T) {
 	const age = 20 * 24 * time.Hour
 	h := newMachine(t)
@@ -279,8 +232,8 @@ func TestTorHasBackedOff(t *testing.T) {
 		t.Fatal("tor has not backed off")
 	}
 	guard := h.dialing(m)().Path().Guard
-	if !slices.Contains(guards, guard.Nickname) || !strings.Contains(h.spy.option(optEntryNodes), guard.Identity.String()) {
-		t.Errorf("the guards were %v; now a path begins at %v, and EntryNodes is %q", guards, guard, h.spy.option(optEntryNodes))
+	if !slices.Contains(guards, guard.Nickname) {
+		t.Errorf("the guards were %v; now a path begins at %v", guards, guard)
 	}
 }
 

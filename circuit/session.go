@@ -37,8 +37,9 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 		return conn, err
 	}
 	m.follower.forget()
+	m.sharer.forget()
 	m.mu.Lock()
-	m.conn, m.waker, m.router.unsteered, m.pool.unproven = conn, waker{}, false, true
+	m.conn, m.waker, m.router.unsteered, m.pool.unproven = conn, waker{unheld: m.watcher != nil}, false, true
 	m.setPaused(errReconfiguring)
 	m.unlock()
 	err = conn.SetEvents(ctx, control.EventCircuit, control.EventStream, control.EventSignal, control.EventConfChanged,
@@ -48,9 +49,13 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 	}
 	m.mu.Lock()
 	m.send("GETINFO circuit-status stream-status", func(r control.Reply, err error) {
-		if err == nil {
-			circuits, _ := r.Info("circuit-status")
-			streams, _ := r.Info("stream-status")
+		circuits, _ := r.Info("circuit-status")
+		streams, _ := r.Info("stream-status")
+		switch {
+		case err != nil:
+		case m.watcher != nil:
+			m.watcher.takeStock(string(circuits))
+		default:
 			m.pool.takeStock(string(circuits))
 			m.router.takeStock(string(streams))
 		}
@@ -83,9 +88,18 @@ func (m *Manager) follow(conn *control.Conn) *control.Conn {
 		if m.stopsAt(err) {
 			return conn
 		}
-		m.log.Warn("lost tor's control port; streams wait until it is back", "error", err)
+		if !errors.Is(err, errRenew) {
+			m.log.Warn("lost tor's control port; streams wait until it is back", "error", err)
+		}
 		for delay := minPoll; err != nil; delay = min(2*delay, maxRedial) {
+			socksAddr := m.SocksAddr()
 			m.disconnect(conn, fmt.Errorf("%w: %w", ErrNotReady, err))
+			if errors.Is(err, errRenew) {
+				m.log.urgent.Warn(err.Error())
+				if err := m.relaunch(socksAddr); err != nil {
+					m.stop(err)
+				}
+			}
 			select {
 			case <-m.ctx.Done():
 				return nil

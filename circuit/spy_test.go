@@ -27,8 +27,6 @@ type spy struct {
 	expected []Stream
 	onStream func(control.Stream)
 	reloads  int
-	// afterPin holds the circuits launched since EntryNodes was first set.
-	afterPin map[control.CircuitID]bool
 }
 
 type seenStream struct {
@@ -51,7 +49,7 @@ func (r *rig) watch(addr string) *spy {
 		s.verify()
 		s.Close()
 	})
-	r.must(s.SetEvents(r.ctx, control.EventCircuit, control.EventStream, control.EventSignal, control.EventConfChanged))
+	r.must(s.SetEvents(r.ctx, control.EventCircuit, control.EventStream, control.EventSignal))
 	return s
 }
 
@@ -63,15 +61,8 @@ func (s *spy) record(e control.Event) {
 		if e.Text == "RELOAD" {
 			s.reloads++
 		}
-	case control.EventConfChanged:
-		if s.afterPin == nil && slices.ContainsFunc(e.Lines, func(l control.Line) bool { return strings.HasPrefix(l.Text, "EntryNodes=$") }) {
-			s.afterPin = map[control.CircuitID]bool{}
-		}
 	case control.EventCircuit:
-		switch c, _ := control.ParseCircuit(e.Text); {
-		case c.Status == control.Launched && s.afterPin != nil:
-			s.afterPin[c.ID] = true
-		case c.Status == control.Extended || c.Status == control.Built:
+		if c, _ := control.ParseCircuit(e.Text); c.Status == control.Extended || c.Status == control.Built {
 			s.circuits[c.ID] = c
 		}
 	case control.EventStream:

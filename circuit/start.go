@@ -6,12 +6,9 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"regexp"
-	"slices"
 	"strings"
 
 	"github.com/waterfill/waterfill/internal/control"
-	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -22,17 +19,29 @@ import (
 // Unless [Torrc] or [TorOption] says otherwise, tor joins the public network
 // and listens on a free port: see [Manager.SocksAddr]. It ends with the Manager
 // or with this process, and if it ends first, the Manager stops.
+//
+// Tor's own circuits get the Manager's guards, as by [Preselect]. With
+// [GuardsOnly], that is all the steering.
 func Start(ctx context.Context, sel selector.Selector, opts ...Option) (*Manager, error) {
-	m, err := newManager(sel, collect(opts))
+	o := collect(opts)
+	if o.guardsOnly && (o.stateDir == "" || o.guards != nil) {
+		return nil, errors.New("circuit: GuardsOnly keeps the guards in tor's own state, so it needs StateDir, and cannot take Guards")
+	}
+	m, err := newManager(sel, o)
 	if err != nil {
 		return nil, err
 	}
-	tor, err := m.runTor(ctx)
+	if err = m.prepareChild(); err == nil {
+		err = m.launch(ctx)
+	}
 	if err != nil {
+		if ctx.Err() != nil {
+			err = withReason(err, ErrNotReady)
+		}
 		m.stop(err)
 		return nil, errors.Join(err, m.release())
 	}
-	if err := m.start(ctx, tor.ControlAddr()); err != nil {
+	if err := m.start(ctx, m.controlAddr); err != nil {
 		return nil, err
 	}
 	if err := m.awaitDirectory(ctx, func() bool { return m.ready() || m.outlook.config.offline }); err != nil {
@@ -40,48 +49,6 @@ func Start(ctx context.Context, sel selector.Selector, opts ...Option) (*Manager
 		return nil, fmt.Errorf("waiting for tor to bootstrap: %w", err)
 	}
 	return m, nil
-}
-
-func (m *Manager) runTor(ctx context.Context) (*torproc.Process, error) {
-	o := &m.opts
-	cfg := torproc.Config{Binary: o.binary, TorrcFile: o.torrc, Log: o.torLog, DataDir: filepath.Join(o.stateDir, "tor")}
-	removeData := func() {}
-	if o.stateDir == "" {
-		dir, err := os.MkdirTemp("", "waterfill-tor-")
-		if err != nil {
-			return nil, err
-		}
-		cfg.DataDir, removeData = dir, func() { os.RemoveAll(dir) }
-	}
-	// On the command line these hold from the start, and through a reload.
-	cfg.Args = append(slices.Clone(o.torArgs), optLeaveStreams, "1", optNoPrediction, "1")
-	if !o.namesSocksPort() {
-		cfg.Args = append(cfg.Args, "+SocksPort", "auto")
-	}
-	tor, err := torproc.Start(ctx, cfg)
-	if err != nil {
-		removeData()
-		return nil, err
-	}
-	m.lease.ownTor = true
-	m.cleanup = func() {
-		tor.Stop()
-		removeData()
-	}
-	go func() {
-		<-tor.Done()
-		m.stop(tor.Err())
-	}()
-	return tor, nil
-}
-
-var socksPortLine = regexp.MustCompile(`(?im)^\s*[-+/]*(__)?SocksPort\b`)
-
-// namesSocksPort reports whether the user chose a SocksPort. If not, tor would
-// take 9050, which the system's tor is likely to hold.
-func (o *options) namesSocksPort() bool {
-	torrc, _ := os.ReadFile(o.torrc) // tor reports a file that cannot be read
-	return socksPortLine.Match(torrc) || socksPortLine.MatchString(strings.Join(o.torArgs, "\n"))
 }
 
 // AttachVia is [Attach] for a tor on this machine that has no control port,

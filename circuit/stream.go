@@ -124,7 +124,7 @@ func (r *router) onStream(e control.Stream, garbled error) {
 	case control.Detached:
 		r.onDetached(s, e)
 	case control.Failed, control.Closed:
-		s.ended = cmp.Or(e.RemoteReason, e.Reason)
+		s.end(e)
 		r.forget(s)
 	}
 }
@@ -173,19 +173,27 @@ func (r *router) onProgress(s *stream, e control.Stream) {
 		r.cut(s)
 	case e.Status == control.Succeeded && s.state == streamAttached:
 		s.state, s.circuit.carried = streamOpen, true
-		r.logStream(slog.LevelDebug, "stream connected", s, slog.Any("path", s.circuit.path))
-		info := Stream{uint64(s.id), uint64(e.Circuit), s.host, s.port, s.circuit.path}
-		for _, f := range []func(Stream){r.onPath, s.dialer.onPath} {
-			if f != nil {
-				r.after = append(r.after, func() { f(info) })
-			}
-		}
-		if d := s.dial; d != nil {
-			r.after = append(r.after, func() { d.confirmed <- info.Path })
-			s.dial = nil
-		}
+		r.connected(s, e.Circuit, s.circuit.path)
 	}
 }
+
+// connected tells the caller of a stream's path.
+func (r *router) connected(s *stream, id control.CircuitID, path selector.Path) {
+	r.logStream(slog.LevelDebug, "stream connected", s, slog.Any("path", path))
+	info := Stream{uint64(s.id), uint64(id), s.host, s.port, path}
+	for _, f := range []func(Stream){r.onPath, s.dialer.onPath} {
+		if f != nil {
+			r.after = append(r.after, func() { f(info) })
+		}
+	}
+	if d := s.dial; d != nil {
+		r.after = append(r.after, func() { d.confirmed <- path })
+		s.dial = nil
+	}
+}
+
+// end keeps tor's reason for closing a stream.
+func (s *stream) end(e control.Stream) { s.ended = cmp.Or(e.RemoteReason, e.Reason) }
 
 // settle tells the dial that waits for a stream, if any, that the stream has
 // failed, or with nil that it needs no path of ours.

@@ -14,6 +14,7 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/torconf"
 	"github.com/waterfill/waterfill/internal/torproc/tortest"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
@@ -184,7 +185,7 @@ func TestFirewall(t *testing.T) {
 		opts, err := r.watch(tor.ControlAddr()).GetConf(r.ctx, configOptions...)
 		r.must(err)
 		tor.Kill()
-		c, err := parseConfig(opts, "")
+		c, err := parseConfig(opts, false)
 		r.must(err)
 		for want, addrs := range map[bool]string{true: tc.open, false: tc.shut} {
 			for addr := range strings.FieldsSeq(addrs) {
@@ -196,8 +197,8 @@ func TestFirewall(t *testing.T) {
 		}
 	}
 	for _, bad := range []string{"allow *:*", "1.2.3:80", "1.2.3.4/33", "*:80-", "accept a b"} {
-		reader := optionReader{Options: control.Options{"ReachableAddresses": {bad}}}
-		if reader.reachable(); reader.err == nil {
+		reader := torconf.Reader{Options: control.Options{"ReachableAddresses": {bad}}}
+		if reader.GuardRules(); reader.Err == nil {
 			t.Errorf("accepted %q", bad)
 		}
 	}

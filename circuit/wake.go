@@ -30,6 +30,10 @@ const (
 // that, and we attach none while we lack documents. So it asks for a lookup,
 // hands that to tor, and closes it before it can leave. It has no lock of its own.
 type waker struct {
+	// unheld is set if tor takes streams without asking us. It is then nudged only
+	// while its directory is too poor for it to have circuits.
+	unheld bool
+
 	conn   *control.Conn
 	nudge  nudge
 	asked  bool // and tor has yet to announce the lookup
@@ -55,7 +59,8 @@ func (w *waker) onStream(e control.Stream) bool {
 	}
 	conn, attach, end := w.conn, fmt.Sprintf("ATTACHSTREAM %d 0", e.ID), fmt.Sprintf("CLOSESTREAM %d 1", e.ID)
 	switch {
-	case e.Status == control.SentResolve: // tor reloaded, and did not wait for us
+	case e.Status == control.NewResolve && w.unheld,
+		e.Status == control.SentResolve: // tor reloaded, and did not wait for us
 		_ = conn.Send(end, nil)
 	case e.Status != control.ControllerWait:
 	case w.nudge == nudgeRetry:

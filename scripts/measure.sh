@@ -23,6 +23,9 @@ schemes() {
 	for input in 2014-12-08-16 2015-10-10-02 2017-04-15-00 2017-10-29-12 2025-11-04-17 2026-06-27-04; do
 		show analyze $input --selector abwrs,wf,wf-capped
 	done
+	for input in 2017-10-29-12 2026-06-27-04; do
+		show analyze $input --selector abwrs,wf,wf-guards
+	done
 }
 
 speed() {
@@ -33,8 +36,7 @@ speed() {
 }
 
 tor() {
-	bench BesideTor/First -benchtime 1000x ./circuit
-	bench BesideTor/Through -benchtime 60x ./circuit
+	bench BesideTor -benchtime 200x -timeout 1h ./circuit
 }
 
 simulate() {

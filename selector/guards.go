@@ -114,7 +114,7 @@ func (g *Guards) seed(src rand.Source) {
 	g.rand = rand.NewChaCha8(key)
 }
 
-// Primary returns the guards that tor's own connections should use: the
+// Primary returns the guards that a client's other connections should use: the
 // primary guards in order of preference, followed, while none of those works,
 // by the guards that stand in for them. Any pick, and any report on a circuit,
 // may change the answer.

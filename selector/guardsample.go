@@ -287,14 +287,20 @@ func (g *Guards) grow(t *Table, now unixTime) {
 		if r == nil {
 			return
 		}
-		e := &guard{identity: r.Identity, nickname: r.Nickname, sampledOn: g.backdate(now, p.lifetime/10)}
-		g.locate(e, now)
+		e := g.enlist(r, now)
 		s.guards, g.dirty = append(s.guards, e), true
-		g.nextSync = min(g.nextSync, e.expiry(p))
 		size++
 		if e.filtered {
 			filtered++
 			usable++
 		}
 	}
+}
+
+// enlist makes a guard of a relay, for the caller to put in the sample.
+func (g *Guards) enlist(r *Relay, now unixTime) *guard {
+	e := &guard{identity: r.Identity, nickname: r.Nickname, sampledOn: g.backdate(now, g.params.lifetime/10)}
+	g.locate(e, now)
+	g.nextSync = min(g.nextSync, e.expiry(&g.params))
+	return e
 }

@@ -34,6 +34,10 @@ type Weights struct {
 	// differ from other clients'. Show the user [LocalWarning] then.
 	Local bool
 
+	// UsesFamilies is set if the weights depend on the relays' families, and so
+	// mislead while descriptors are missing.
+	UsesFamilies bool
+
 	// Levels holds the water level of each pool that was filled.
 	Levels map[Pool]float64
 
@@ -48,6 +52,15 @@ const LocalWarning = `these weights are computed by this client, not published b
   - Weights decide only new guards: a change of scheme keeps the guards you have.
   - Circuits that a controller builds get no conflux, and relays can tell them from stock
     tor's. Paths to onion services stay tor's own.`
+
+// LocalGuardsWarning takes the place of [LocalWarning] where only the guards are
+// chosen, and tor builds the circuits.
+const LocalGuardsWarning = `these weights are computed by this client, not published by the authorities.
+  - While few clients use them, a small guard is a hint to a middle relay that you do.
+  - Against Waterfilling an attacker needs many more relays, but less bandwidth.
+  - Weights decide only new guards: a change of scheme keeps the guards you have.
+  - Middles and exits keep classic weights. If every client did this, small guards
+    would be overloaded.`
 
 // check refuses weights that a draw would silently misread.
 func (w *Weights) check(n *Network) error {

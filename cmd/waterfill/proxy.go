@@ -26,14 +26,30 @@ const defaultListen = "127.0.0.1:9250"
 
 type proxyFlags struct {
 	schemes                  *schemeFlags
+	steering                 steering
 	stateDir, listen, torrc  string
 	binary                   string
 	control, passwordFile    string
 	verbose, logDestinations bool
 }
 
+// steering is the value of --steer.
+type steering string
+
+const steerPaths, steerGuards steering = "paths", "guards"
+
+func (s *steering) String() string { return string(*s) }
+func (s *steering) Type() string   { return "string" }
+
+func (s *steering) Set(value string) error {
+	if *s = steering(value); *s != steerPaths && *s != steerGuards {
+		return errors.New("want paths or guards")
+	}
+	return nil
+}
+
 func newProxyCommand() *cobra.Command {
-	var f proxyFlags
+	f := proxyFlags{steering: steerPaths}
 	cmd := &cobra.Command{
 		Use:   "proxy",
 		Short: "Run a SOCKS proxy into Tor, on paths that a scheme chooses",
@@ -41,12 +57,18 @@ func newProxyCommand() *cobra.Command {
 stream on its SocksPort. Onion services keep tor's own paths. The address to
 give to applications is printed once tor is ready.
 
+With --steer guards the scheme chooses only the guards, and tor builds its own
+circuits. That is most of Waterfilling's gain, on circuits that have conflux and
+look like any other tor's. Tor is restarted when its guards run out, about every
+four months.
+
 The path options of the torrc hold. One that cannot be honoured stops the proxy.
 On Ctrl-C a tor that was started ends, and one that was joined gets its settings
 back. After any other end, a joined tor holds new streams back.`,
 		Example: `  waterfill proxy --selector wf
   curl --proxy socks5h://` + defaultListen + ` https://example.org/
 
+  waterfill proxy --selector wf --steer guards
   waterfill proxy --control unix:/run/tor/control`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -59,6 +81,8 @@ back. After any other end, a joined tor holds new streams back.`,
 	}
 	f.schemes = addSchemeFlag(cmd, "auto", schemeChoice{name: "tor", summary: "leave paths to tor, as a baseline"})
 	flags := cmd.Flags()
+	flags.Var(&f.steering, "steer", "`what` the scheme chooses: paths, or only the guards")
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("steer", cobra.FixedCompletions([]cobra.Completion{string(steerPaths), string(steerGuards)}, cobra.ShellCompDirectiveNoFileComp)))
 	flags.StringVar(&f.stateDir, "state-dir", defaultStateDir(), "the `directory` for guards and tor's data")
 	flags.StringVar(&f.listen, "listen", "", "the SocksPort: `host:port`, unix:/path or auto (default: the torrc's, or without one "+defaultListen+")")
 	flags.StringVar(&f.torrc, "torrc", "", "tor's configuration `file` (default: none)")
@@ -84,6 +108,10 @@ func (f *proxyFlags) run(cmd *cobra.Command) error {
 		return usageError{errors.New("--password-file has no effect without --control")}
 	case scheme.Scheme == nil && f.control != "":
 		return usageError{errors.New("--selector tor leaves a running tor as it is: use its SocksPort directly")}
+	case f.steering == steerGuards && f.control != "":
+		return usageError{errors.New(`a running tor cannot be given guards: stop it, and use "waterfill preselect"`)}
+	case f.steering == steerGuards && scheme.Scheme == nil:
+		return usageError{errors.New("--selector tor leaves the guards to tor: --steer guards needs a scheme")}
 	}
 	if f.torrc == "" {
 		f.listen = cmp.Or(f.listen, defaultListen)
@@ -91,11 +119,7 @@ func (f *proxyFlags) run(cmd *cobra.Command) error {
 	if scheme.Scheme == nil {
 		return f.runPlain(cmd)
 	}
-	m, err := f.steer(cmd, selector.New(selector.SchemeFunc(func(n *selector.Network) (selector.Weights, error) {
-		w, err := scheme.Weigh(n)
-		f.schemes.warnClient(w)
-		return w, err
-	})))
+	m, err := f.steer(cmd, f.schemes.client(scheme, f.steering))
 	if err != nil {
 		return err
 	}
@@ -126,6 +150,9 @@ func (f *proxyFlags) steer(cmd *cobra.Command, sel selector.Selector) (*circuit.
 		opts = append(opts, circuit.TorBinary(f.binary), circuit.Torrc(f.torrc), circuit.TorLog(f.torLog(cmd)))
 		if f.listen != "" {
 			opts = append(opts, circuit.TorOption("SocksPort", f.listen))
+		}
+		if f.steering == steerGuards {
+			opts = append(opts, circuit.GuardsOnly())
 		}
 		return circuit.Start(ctx, sel, opts...)
 	}

@@ -36,6 +36,9 @@ func TestProxyRefusesBadUsage(t *testing.T) {
 		"--password-file": {"--torrc", offline, "--password-file", "x"},
 		"--selector tor":  {"--control", nowhere, "--selector", "tor"},
 		"no scheme":       {"--torrc", offline, "--selector", "best"},
+		"preselect":       {"--control", nowhere, "--steer", "guards"},
+		"needs a scheme":  {"--torrc", offline, "--selector", "tor", "--steer", "guards"},
+		"paths or guards": {"--torrc", offline, "--steer", "exits"},
 		"--state-dir":     {"--torrc", offline, "--state-dir", ""},
 	} {
 		got := waterfill(t, "", append([]string{"proxy", "--state-dir", t.TempDir()}, args...)...)
@@ -123,6 +126,15 @@ func TestProxyCarriesTraffic(t *testing.T) {
 	}
 	if got := waterfill(t, "", "guards", "--state-dir", state); !strings.Contains(got.stdout, "big") {
 		t.Errorf("the guards were not saved: %+v", got)
+	}
+
+	fresh := t.TempDir()
+	log = throughProxy(ctx, t, page, "--state-dir", fresh, "--torrc", torrc, "--selector", "wf", "--steer", "guards")
+	if strings.Count(log, warning) != 1 || strings.Contains(log, "no conflux") {
+		t.Errorf("want one warning, of guards alone, in:\n%s", log)
+	}
+	if got := waterfill(t, "", "guards", "--state-dir", fresh); strings.Count(got.stdout, "drawn by waterfill (wf)") != 2 {
+		t.Errorf("tor was not given the guards: %+v", got)
 	}
 
 	log = throughProxy(ctx, t, page, "--state-dir", state, "--torrc", torrc, "--selector", "tor", "--listen", "auto", "--verbose")

@@ -41,6 +41,9 @@ var schemeChoices = []schemeChoice{
 	{"distributor", "abwrs, with each exit's bandwidth trimmed (needs --bound)", (*schemeFlags).distributor},
 }
 
+// guardsSuffix, after a scheme's name, asks for its guards with classic middles and exits.
+const guardsSuffix = "-guards"
+
 // A namedScheme is a scheme, and what the command line called it.
 type namedScheme struct {
 	name string
@@ -110,6 +113,9 @@ func (f *schemeFlags) register(usage string) {
 		f.cmd.Long = f.cmd.Short + "."
 	}
 	f.cmd.Long = strings.TrimRight(f.cmd.Long, "\n") + "\n\nSchemes:" + help.String()
+	if f.list {
+		f.cmd.Long += "\n\nAdd " + guardsSuffix + " to a name, as in wf" + guardsSuffix + ", for that scheme's guards with classic\nmiddles and exits: what \"preselect\" and \"proxy --steer guards\" give."
+	}
 }
 
 func (f *schemeFlags) complete(_ *cobra.Command, _ []string, typed string) ([]cobra.Completion, cobra.ShellCompDirective) {
@@ -155,6 +161,12 @@ func (f *schemeFlags) find(name string) (schemeChoice, error) {
 		if c.name == name {
 			return c, nil
 		}
+		if f.list && c.name+guardsSuffix == name {
+			return schemeChoice{name: name, build: func(f *schemeFlags) (selector.Scheme, error) {
+				scheme, err := c.build(f)
+				return abwrs.WithGuardsOf(scheme), err
+			}}, nil
+		}
 		known = append(known, c.name)
 	}
 	return schemeChoice{}, fmt.Errorf("no scheme is called %q; choose from %s", name, strings.Join(known, ", "))
@@ -173,7 +185,7 @@ func (f *schemeFlags) one() (namedScheme, error) {
 func (f *schemeFlags) all() ([]namedScheme, error) {
 	// Someone who sets a cap must not believe that it holds when it does not.
 	for _, o := range [][2]string{{"family-cap", "wf-capped"}, {"subnet-cap", "wf-capped"}, {"bound", "distributor"}} {
-		if f.cmd.Flags().Changed(o[0]) && !slices.Contains(f.names, o[1]) {
+		if f.cmd.Flags().Changed(o[0]) && !slices.Contains(f.names, o[1]) && !slices.Contains(f.names, o[1]+guardsSuffix) {
 			return nil, usageError{fmt.Errorf("--%s has no effect without --selector %s", o[0], o[1])}
 		}
 	}
@@ -257,6 +269,22 @@ func (f *schemeFlags) warnClient(w selector.Weights) {
 		f.tellOnce(selector.LocalWarning, w.Name+": "+selector.LocalWarning)
 	}
 	f.warn(w)
+}
+
+// client returns a selector for a live client, which prints its weights' warnings.
+func (f *schemeFlags) client(scheme selector.Scheme, how steering) selector.Selector {
+	return selector.New(selector.SchemeFunc(func(n *selector.Network) (selector.Weights, error) {
+		w, err := scheme.Weigh(n)
+		if how == steerPaths {
+			f.warnClient(w)
+			return w, err
+		}
+		if w.Local {
+			f.tellOnce(selector.LocalGuardsWarning, w.Name+": "+selector.LocalGuardsWarning)
+		}
+		f.warn(w)
+		return w, err
+	}))
 }
 
 func (f *schemeFlags) tellOnce(kind, text string) {

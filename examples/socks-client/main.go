@@ -6,6 +6,9 @@
 //
 //	socks-client -state-dir DIR
 //	curl --socks5-hostname 127.0.0.1:1080 --proxy-user selector=:wf https://example.com/
+//
+// With -steer guards, waterfill only chooses tor's guards, and every connection
+// takes one of tor's own circuits: see guards.go.
 package main
 
 import (
@@ -35,13 +38,18 @@ func main() {
 	listen := flag.String("listen", "127.0.0.1:1080", "SOCKS `address`")
 	dir := flag.String("state-dir", "", "`directory` for the guards and tor's data (required)")
 	torrc := flag.String("torrc", "", "tor's configuration `file`; without one it joins the public network")
+	steer := flag.String("steer", "paths", "`what` waterfill chooses: paths, or only the guards")
 	flag.Parse()
-	if *dir == "" || flag.NArg() > 0 {
+	run, warning := runPaths, selector.LocalWarning
+	if *steer == "guards" {
+		run, warning = runGuards, selector.LocalGuardsWarning
+	}
+	if *dir == "" || flag.NArg() > 0 || *steer != "paths" && *steer != "guards" {
 		flag.Usage()
 		os.Exit(2)
 	}
 	log.SetFlags(0)
-	log.Print("warning, for selector=wf: ", selector.LocalWarning)
+	log.Print("warning, for selector=wf: ", warning)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := run(ctx, &tor.StartConf{TorrcFile: *torrc}, *dir, *listen, log.New(os.Stdout, "", 0))
 	stop()
@@ -50,8 +58,8 @@ func main() {
 	}
 }
 
-// run serves until ctx ends or something fails.
-func run(ctx context.Context, conf *tor.StartConf, dir, listen string, out *log.Logger) error {
+// runPaths serves until ctx ends or something fails.
+func runPaths(ctx context.Context, conf *tor.StartConf, dir, listen string, out *log.Logger) error {
 	conf.DataDir = filepath.Join(dir, "tor")
 	conf.ExtraArgs = []string{
 		"--__OwningControllerProcess", fmt.Sprint(os.Getpid()), // tor ends if we are killed,
@@ -81,7 +89,8 @@ func run(ctx context.Context, conf *tor.StartConf, dir, listen string, out *log.
 	if err != nil {
 		return err
 	}
-	dialers := map[string]*circuit.Dialer{"abwrs": classic, "wf": filled}
+	// The SOCKS user name picks the dialer.
+	users := map[string]string{"default": classic.SocksUser(), "abwrs": classic.SocksUser(), "wf": filled.SocksUser()}
 
 	if err := t.EnableNetwork(ctx, false); err != nil {
 		return err
@@ -89,27 +98,33 @@ func run(ctx context.Context, conf *tor.StartConf, dir, listen string, out *log.
 	if err := m.Ready(ctx); err != nil {
 		return err
 	}
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	go func() {
+		<-m.Done()
+		stop(m.Err())
+	}()
+	return serve(ctx, listen, m.SocksAddr(), users, out)
+}
+
+// serve forwards connections until ctx ends. users holds the SOCKS user name that
+// tor is given for each selector on offer.
+func serve(ctx context.Context, listen, torAddr string, users map[string]string, out *log.Logger) error {
 	ln, err := pt.ListenSocks("tcp", listen)
 	if err != nil {
 		return err
 	}
 	defer ln.Close()
+	defer context.AfterFunc(ctx, func() { ln.Close() })()
 	out.Println("listening on", ln.Addr())
-	go func() {
-		select {
-		case <-ctx.Done():
-		case <-m.Done():
-		}
-		ln.Close()
-	}()
 	for {
 		conn, err := ln.AcceptSocks()
 		if err != nil {
-			return cmp.Or(ctx.Err(), m.Err(), err)
+			return cmp.Or(context.Cause(ctx), err)
 		}
 		go func() {
 			defer conn.Close()
-			if err := forward(conn, m.SocksAddr(), dialers); err != nil {
+			if err := forward(conn, torAddr, users); err != nil {
 				log.Print(err)
 				_ = conn.Reject()
 			}
@@ -129,17 +144,16 @@ func stopTor(t *tor.Tor) {
 }
 
 // forward carries one connection to tor's own SOCKS port.
-func forward(conn *pt.SocksConn, torAddr string, dialers map[string]*circuit.Dialer) error {
+func forward(conn *pt.SocksConn, torAddr string, users map[string]string) error {
 	name, given := conn.Req.Args.Get("selector")
 	if !given {
-		name = "abwrs"
+		name = "default"
 	}
-	if dialers[name] == nil {
-		return fmt.Errorf("unknown selector %q: want wf or abwrs", name)
+	if users[name] == "" {
+		return fmt.Errorf("the selector %q is not on offer", name)
 	}
-	// The user name picks the dialer. The password keeps connections with
-	// different arguments on different circuits.
-	auth := &proxy.Auth{User: dialers[name].SocksUser(), Password: ";" + conn.Req.Username + conn.Req.Password}
+	// The password keeps connections with different arguments on different circuits.
+	auth := &proxy.Auth{User: users[name], Password: ";" + conn.Req.Username + conn.Req.Password}
 	socks, err := proxy.SOCKS5("tcp", torAddr, auth, proxy.Direct)
 	if err != nil {
 		return err

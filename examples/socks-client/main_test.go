@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"log"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -25,7 +26,11 @@ func (l lines) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-func TestSocksClient(t *testing.T) {
+type runner func(ctx context.Context, conf *tor.StartConf, dir, listen string, out *log.Logger) error
+
+// start runs the program until the test ends. next returns the rest of a line that
+// it prints, and get fetches the page through it.
+func start(t *testing.T, run runner) (dir string, next func(prefix string) string, get func(*proxy.Auth) error) {
 	ctx, torrc := join(t)
 	ctx, interrupt := context.WithCancel(ctx)
 	dir, printed, ended := t.TempDir(), make(lines, 100), make(chan struct{})
@@ -35,13 +40,13 @@ func TestSocksClient(t *testing.T) {
 		conf := &tor.StartConf{TorrcFile: torrc, ProcessCreator: &torRunner{t: t}}
 		result = run(ctx, conf, dir, "127.0.0.1:0", log.New(printed, "", 0))
 	}()
-	defer func() {
+	t.Cleanup(func() {
 		interrupt()
 		if <-ended; !errors.Is(result, context.Canceled) {
 			t.Errorf("run returned %v", result)
 		}
-	}()
-	next := func(prefix string) string {
+	})
+	next = func(prefix string) string {
 		t.Helper()
 		var line string
 		select {
@@ -55,12 +60,29 @@ func TestSocksClient(t *testing.T) {
 		return rest
 	}
 	addr := next("listening on ")
-	get := func(auth *proxy.Auth) error {
+	return dir, next, func(auth *proxy.Auth) error {
 		socks, err := proxy.SOCKS5("tcp", addr, auth, proxy.Direct)
 		check(t, err)
 		return fetch(ctx, socks.(proxy.ContextDialer).DialContext, pageURL)
 	}
+}
 
+func TestGuardsOnly(t *testing.T) {
+	dir, _, get := start(t, runGuards)
+	check(t, get(nil))
+	check(t, get(&proxy.Auth{User: "selector=", Password: "wf"}))
+	if get(&proxy.Auth{User: "selector=", Password: "abwrs"}) == nil {
+		t.Error("a selector that did not draw the guards was served")
+	}
+	state, err := os.ReadFile(filepath.Join(dir, "tor-guards", "state"))
+	check(t, err)
+	if n := strings.Count(string(state), "Guard in="); n == 0 || strings.Count(string(state), " waterfill=wf") != n {
+		t.Errorf("tor's state is:\n%s", state)
+	}
+}
+
+func TestSocksClient(t *testing.T) {
+	dir, next, get := start(t, runPaths)
 	for _, tc := range []struct {
 		auth           *proxy.Auth
 		name, guardDir string

@@ -15,16 +15,29 @@ import (
 // permissions perm. A symbolic link is followed, not replaced.
 func Write(path string, data []byte, perm fs.FileMode) error {
 	dir, name := locate(path)
+	return write(dir, name, data, perm, nil)
+}
+
+// WriteFor is Write on another user's behalf. The file gets the owner and group
+// of owner, and a symbolic link is replaced, since that user may have aimed it.
+func WriteFor(owner fs.FileInfo, path string, data []byte, perm fs.FileMode) error {
+	return write(filepath.Dir(path), filepath.Base(path), data, perm, owner)
+}
+
+func write(dir, name string, data []byte, perm fs.FileMode, owner fs.FileInfo) error {
+	path := filepath.Join(dir, name)
 	// CreateTemp uses mode 0600, so the content is never more widely readable
 	// than perm allows.
 	f, err := os.CreateTemp(dir, tempPrefix(name))
 	if err != nil {
 		return fmt.Errorf("writing %s: %w", path, err)
 	}
-	_, err = f.Write(data)
+	if _, err = f.Write(data); err == nil && owner != nil {
+		err = OwnLike(f, owner)
+	}
 	err = errors.Join(err, f.Chmod(perm), f.Sync(), f.Close())
 	if err == nil {
-		err = os.Rename(f.Name(), filepath.Join(dir, name))
+		err = os.Rename(f.Name(), path)
 	}
 	if err != nil {
 		_ = os.Remove(f.Name())

@@ -92,7 +92,7 @@ func ParseCircuit(text string) (Circuit, error) {
 		var path string
 		path, rest, _ = strings.Cut(rest, " ")
 		for hop := range strings.SplitSeq(path, ",") {
-			identity, err := parseRelay(hop)
+			identity, err := ParseRelay(hop)
 			if err != nil {
 				return Circuit{}, fmt.Errorf("%w: a hop of circuit %d is not a fingerprint", ErrProtocol, n)
 			}
@@ -108,8 +108,8 @@ func ParseCircuit(text string) (Circuit, error) {
 	return c, nil
 }
 
-// parseRelay reads "$fingerprint", with or without a nickname after it.
-func parseRelay(name string) (consensusparse.Fingerprint, error) {
+// ParseRelay reads "$fingerprint", with or without a nickname after it.
+func ParseRelay(name string) (consensusparse.Fingerprint, error) {
 	if i := strings.IndexAny(name, "~="); i >= 0 {
 		name = name[:i]
 	}
@@ -121,7 +121,7 @@ func parseRelay(name string) (consensusparse.Fingerprint, error) {
 func FailedConnection(text string) (relay consensusparse.Fingerprint, failed bool) {
 	name, rest, _ := strings.Cut(text, " ")
 	status, _, _ := strings.Cut(rest, " ")
-	relay, err := parseRelay(name)
+	relay, err := ParseRelay(name)
 	return relay, err == nil && Status(status) == Failed
 }
 

@@ -16,6 +16,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -36,6 +37,8 @@ type Config struct {
 	// Args are options as name, value, name, value. They outrank the torrc
 	// and survive a reload.
 	Args []string
+	// Clear names options whose values in the torrc are ignored.
+	Clear []string
 	// ControlAddr is the host:port of a control port to open beside any in
 	// the torrc. The default is a free port on 127.0.0.1. It takes a cookie.
 	ControlAddr string
@@ -68,17 +71,8 @@ func Find() (string, error) {
 // for tor to bootstrap. The context bounds only that wait. If tor refuses to
 // start, the error quotes its log.
 func Start(ctx context.Context, cfg Config) (*Process, error) {
-	if cfg.DataDir == "" {
-		return nil, errors.New("starting tor: no data directory given")
-	}
-	if len(cfg.Args)%2 != 0 {
-		return nil, fmt.Errorf("starting tor: option %q has no value", cfg.Args[len(cfg.Args)-1])
-	}
-	var err error
-	if cfg.Binary == "" {
-		if cfg.Binary, err = Find(); err != nil {
-			return nil, err
-		}
+	if err := cfg.complete(); err != nil {
+		return nil, err
 	}
 	args, portFile, err := prepare(cfg)
 	if err != nil {
@@ -100,6 +94,19 @@ func Start(ctx context.Context, cfg Config) (*Process, error) {
 	return p, nil
 }
 
+// complete checks cfg, and finds the program.
+func (cfg *Config) complete() (err error) {
+	switch {
+	case cfg.DataDir == "":
+		return errors.New("starting tor: no data directory given")
+	case len(cfg.Args)%2 != 0:
+		return fmt.Errorf("starting tor: option %q has no value", cfg.Args[len(cfg.Args)-1])
+	case cfg.Binary == "":
+		cfg.Binary, err = Find()
+	}
+	return err
+}
+
 // prepare readies the data directory, and returns tor's arguments and the
 // file in which it will name its control port.
 func prepare(cfg Config) (args []string, portFile string, err error) {
@@ -118,9 +125,11 @@ func prepare(cfg Config) (args []string, portFile string, err error) {
 	if err := os.Remove(portFile); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, "", err
 	}
-	return append([]string{
-		"--defaults-torrc", empty,
-		"-f", cmp.Or(cfg.TorrcFile, empty),
+	args = []string{"--defaults-torrc", empty, "-f", cmp.Or(cfg.TorrcFile, empty)}
+	for _, name := range cfg.Clear {
+		args = append(args, "/"+name)
+	}
+	return slices.Concat(args, []string{
 		"DataDirectory", dir,
 		"RunAsDaemon", "0",
 		"+Log", "notice stdout",
@@ -128,7 +137,7 @@ func prepare(cfg Config) (args []string, portFile string, err error) {
 		"ControlPortWriteToFile", portFile,
 		"CookieAuthentication", "1",
 		"__OwningControllerProcess", strconv.Itoa(os.Getpid()),
-	}, cfg.Args...), portFile, nil
+	}, cfg.Args), portFile, nil
 }
 
 // run starts the process and reaps it.

@@ -9,7 +9,9 @@ func ByFamily() selector.Scheme {
 	return selector.SchemeFunc(func(n *selector.Network) (selector.Weights, error) {
 		families := n.Families()
 		pour := pourGroups(func(r *selector.Relay) (int, bool) { return families[r.Index], true })
-		return compute(n, &n.Consensus().Weights, "wf-family", "Waterfilling over families, computed by this client", pour), nil
+		w := compute(n, &n.Consensus().Weights, "wf-family", "Waterfilling over families, computed by this client", pour)
+		w.UsesFamilies = true
+		return w, nil
 	})
 }
 

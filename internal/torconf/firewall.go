@@ -1,4 +1,4 @@
-package circuit
+package torconf
 
 import (
 	"fmt"
@@ -25,6 +25,9 @@ var namedNets = map[string][]netip.Prefix{
 		"::/8", "fc00::/7", "fe80::/10", "fec0::/10", "ff00::/8"),
 }
 
+// IsInternal reports whether tor calls an address private.
+func IsInternal(addr netip.Addr) bool { return contains(internalNets, addr.Unmap().WithZone("")) }
+
 func prefixes(list ...string) []netip.Prefix {
 	nets := make([]netip.Prefix, len(list))
 	for i, s := range list {
@@ -46,7 +49,7 @@ type firewallRule struct {
 
 // reachable returns the test for first hops. Tor has already rewritten
 // FascistFirewall and FirewallPorts as ReachableORAddresses.
-func (r *optionReader) reachable() func(*selector.Relay) bool {
+func (r *Reader) reachable() func(*selector.Relay) bool {
 	name := "ReachableORAddresses"
 	if r.Get(name) == "" {
 		name = "ReachableAddresses"
@@ -55,12 +58,12 @@ func (r *optionReader) reachable() func(*selector.Relay) bool {
 	for item := range strings.SplitSeq(strings.Join(r.Options[name], ","), ",") {
 		if item = strings.TrimSpace(item); item != "" {
 			rule, err := parseFirewallRule(item)
-			r.check(name, err)
+			r.Check(name, err)
 			rules = append(rules, rule)
 		}
 	}
-	ipv4 := r.on("ClientUseIPv4")
-	ipv6 := r.on("ClientUseIPv6") || !ipv4 || r.on("UseBridges")
+	ipv4 := r.On("ClientUseIPv4")
+	ipv6 := r.On("ClientUseIPv6") || !ipv4 || r.On("UseBridges")
 	allows := func(a netip.AddrPort) bool {
 		if !a.IsValid() || a.Addr().Is4() && !ipv4 || a.Addr().Is6() && !ipv6 {
 			return false

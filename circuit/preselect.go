@@ -1,0 +1,75 @@
+package circuit
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"time"
+
+	"github.com/waterfill/waterfill/internal/preselect"
+	"github.com/waterfill/waterfill/internal/torproc"
+	"github.com/waterfill/waterfill/selector"
+)
+
+// A Preselection says for how long a tor keeps to the guards of [Preselect].
+type Preselection struct {
+	// Until is when they run out, and tor goes back to drawing its own by classic
+	// weights. Call Preselect again before then: nothing else is watching.
+	Until time.Time
+	// KeptUntil is the latest that tor still prefers guards that it drew and
+	// confirmed before. It is zero if there are none.
+	KeptUntil time.Time
+}
+
+// Preselect writes guards that sel draws into the data directory of a tor that
+// is about to start, such as bine's. That tor builds its own circuits through
+// them, and needs no Manager. Call it before every start: it keeps the guards that
+// it drew before, and only tops them up.
+//
+// If the directory has no reasonably live consensus, as on a first run, it runs a
+// tor that can carry no stream until there is one. So that tor reaches the network
+// as yours will, and with the same exclusions, give it the same configuration:
+// by [Torrc], [TorOption] and [TorBinary]. It refuses bridges, and a running tor.
+//
+// Guards that tor has already confirmed stay first, with a warning, unless
+// [ReplaceGuards] is given. With [StateDir], the guards that a Manager has saved
+// there are written ahead of any that are drawn, so that tor and a Manager that
+// joins it have one set. It also takes [Logger] and [TorLog].
+func Preselect(ctx context.Context, dataDir string, sel selector.Selector, opts ...Option) (p Preselection, err error) {
+	o := collect(opts)
+	switch {
+	case sel == nil:
+		return p, errNoSelector
+	case o.guards != nil || o.onPath != nil || o.password != "" || o.logDestinations || o.guardsOnly:
+		return p, errors.New("circuit: Guards, OnPath, Password, LogDestinations and GuardsOnly are not for Preselect")
+	}
+	c := preselect.Config{Tor: o.torConfig(dataDir), Selector: sel, Fetch: true, Now: o.clock.wall, Rand: o.rand}
+	if o.replace {
+		c.Keep = preselect.KeepScheme
+	}
+	if o.stateDir != "" {
+		if c.Saved, err = selector.ReadGuards(o.stateDir); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return p, err
+		}
+	}
+	if err := os.MkdirAll(dataDir, 0o700); err != nil {
+		return p, err
+	}
+	if o.torrc != "" || len(o.torArgs) > 0 {
+		if c.Options, err = torproc.Options(ctx, c.Tor); err != nil {
+			return p, err
+		}
+	}
+	r, err := preselect.Run(ctx, c)
+	if err != nil {
+		return p, err
+	}
+	if r.Foreign > 0 {
+		log := newLogs(o)
+		log.urgent.Warn("tor prefers guards that it drew itself, until they expire; ReplaceGuards drops them",
+			"guards", r.Foreign, "until", r.ForeignUntil.Format(time.DateOnly))
+		log.backlog.Flush()
+	}
+	return Preselection{r.Until, r.ForeignUntil}, nil
+}

@@ -1,0 +1,159 @@
+package circuit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/preselect"
+	"github.com/waterfill/waterfill/selector"
+)
+
+const (
+	// renewAhead is how long before its sample runs out tor is restarted.
+	renewAhead = 24 * time.Hour
+	// renewGap is the least time between two restarts. It is also how long tor
+	// leaves a primary guard that has failed.
+	renewGap = 10 * time.Minute
+)
+
+// The reasons for restarting tor with its sample renewed.
+var (
+	errRenew   = errors.New("restarting tor")
+	errStrayed = fmt.Errorf("%w: it has turned to a guard that it drew itself, as ours are down, excluded or expired", errRenew)
+	errRunsOut = fmt.Errorf("%w: its guards are about to expire", errRenew)
+)
+
+// A watcher stands in for the pool, and for the router's choices, while tor builds
+// its own circuits. It closes any that begins at a guard that we did not draw. It
+// has no lock of its own.
+type watcher struct {
+	*router
+	// strayed is called when tor has used such a guard.
+	strayed func()
+
+	drawn    guardSet
+	paths    map[control.CircuitID][]consensusparse.Fingerprint
+	strays   guardSet
+	renewAt  time.Time // zero if a restart would not lengthen the sample's life
+	lastTime instant   // of a restart
+}
+
+// begin takes the sample of a tor that is about to start.
+func (w *watcher) begin(r *preselect.Result) {
+	w.drawn, w.strays = drawnAmong(r.Guards), make(guardSet)
+	if w.renewAt = r.Until.Add(-renewAhead); !w.renewAt.After(w.clock.wall()) {
+		w.renewAt = time.Time{}
+	}
+}
+
+// takeStock reads the lines of circuit-status, on a new connection.
+func (w *watcher) takeStock(status string) {
+	w.paths = make(map[control.CircuitID][]consensusparse.Fingerprint)
+	for line := range strings.Lines(status) {
+		if c, err := control.ParseCircuit(strings.TrimSpace(line)); err == nil {
+			w.onCircuit(c)
+		}
+	}
+}
+
+// onCircuit hears of a first hop two round trips before a stream could use it.
+func (w *watcher) onCircuit(c control.Circuit) {
+	switch {
+	case c.Status == control.Closed || c.Status == control.Failed:
+		delete(w.paths, c.ID)
+	// Directory fetches and a relay's tests of itself carry no user's stream.
+	case w.paths == nil || len(c.Path) == 0 || slices.Contains(c.BuildFlags, "ONEHOP_TUNNEL") || c.Purpose == "TESTING":
+	default:
+		if w.paths[c.ID] == nil && !w.drawn[c.Path[0]] {
+			w.tor.send(fmt.Sprintf("CLOSECIRCUIT %d", c.ID), nil)
+			w.strays[c.Path[0]] = true
+			w.strayed()
+		}
+		w.paths[c.ID] = c.Path
+	}
+}
+
+// expect has a dial that is connected from local told of its path. On a Unix
+// socket nothing shows which stream is its own.
+func (w *watcher) expect(d *Dialer, call *dial, local net.Addr, host string, port uint16) error {
+	if _, err := w.outlook.config.target(host, port, false); err != nil && !w.mapsAddresses {
+		return err
+	}
+	if call.source = sourceOf(local); call.source == "" {
+		call.leaveToTor()
+		return nil
+	}
+	call.limit.Stop() // tor bounds the wait
+	d.findBySource(call)
+	return nil
+}
+
+func (w *watcher) onStream(e control.Stream) {
+	s := w.streams[e.ID]
+	switch {
+	case e.Status == control.New && !strings.HasPrefix(e.Purpose, "DIR_"):
+		s = &stream{id: e.ID, dialer: w.main, host: e.Host, port: e.Port}
+		w.streams[e.ID] = s
+		if call := w.main.dials[e.SourceAddr]; call != nil && call.stream == nil {
+			s.dial, call.stream = call, s
+		}
+	case s == nil:
+	case e.Status == control.Failed || e.Status == control.Closed:
+		s.end(e)
+		w.forget(s)
+	case e.Status == control.Succeeded:
+		switch hops := w.paths[e.Circuit]; {
+		case len(hops) > 0 && !w.drawn[hops[0]]:
+			w.cut(s)
+		case len(hops) < 3 || isOnion(e.Host):
+			s.settle(nil)
+		default:
+			w.connected(s, e.Circuit, selector.Path{Guard: w.relay(hops[0]), Middle: w.relay(hops[1]), Exit: w.relay(hops[len(hops)-1])})
+		}
+		w.forget(s)
+	}
+}
+
+// relay describes a hop, if only by its identity: tor's directory may be ahead of ours.
+func (w *watcher) relay(id consensusparse.Fingerprint) *selector.Relay {
+	if n := w.outlook.network; n != nil && n.Lookup(id) != nil {
+		return n.Lookup(id)
+	}
+	return &selector.Relay{Relay: &consensusparse.Relay{Identity: id}, Index: -1}
+}
+
+// due says why tor must be restarted now, if it must.
+func (w *watcher) due(sample []torGuard) (reason error) {
+	now := w.clock.now()
+	switch {
+	case !w.lastTime.isZero() && now.since(w.lastTime) < renewGap:
+		return nil
+	// A stray that is not in the sample was another controller's choice.
+	case slices.ContainsFunc(sample, func(g torGuard) bool { return w.strays[g.identity] }):
+		reason = errStrayed
+	case !w.renewAt.IsZero() && now.wall.After(w.renewAt):
+		reason = errRunsOut
+	default:
+		return nil
+	}
+	w.lastTime = now
+	return reason
+}
+
+// checkSample fails with [errRenew] if tor needs a new sample.
+func (m *Manager) checkSample(ctx context.Context, conn *control.Conn) error {
+	sample, err := torsSample(ctx, conn)
+	if err != nil {
+		return err
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.watcher.due(sample)
+}
