@@ -109,6 +109,7 @@ func TestGuardsOnlyFromAFirstRun(t *testing.T) {
 		t.Errorf("a missing name: %v", err)
 	}
 	r.spy.set("ClientRejectInternalAddresses", "1")
+	m.catchUp(r.ctx)
 	if err := r.try(m, "10.0.0.1:80"); !errors.Is(err, ErrForbidden) {
 		t.Errorf("a private address: %v", err)
 	}

@@ -16,6 +16,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -49,7 +50,7 @@ func newMachine(t *testing.T, torrc ...string) *machine {
 	h.jump(0)
 
 	// The faketime command would fork, and tor must stay our own child.
-	preload, err := exec.Command("faketime", "-m", "-f", "+0", "printenv", "LD_PRELOAD").Output()
+	preload, err := fakeTimeLibrary()
 	h.must(err)
 	tor, err := torproc.Find()
 	h.must(err)
@@ -62,6 +63,17 @@ func newMachine(t *testing.T, torrc ...string) *machine {
 	h.must(install.Run())
 	return h
 }
+
+// fakeTimeLibrary tries more than once: the command fails if a process that was
+// killed has left shared memory under the same process id.
+var fakeTimeLibrary = sync.OnceValues(func() (path []byte, err error) {
+	for range 10 {
+		if path, err = exec.Command("faketime", "-m", "-f", "+0", "printenv", "LD_PRELOAD").Output(); err == nil {
+			break
+		}
+	}
+	return path, err
+})
 
 func (h *machine) file(name string) string { return filepath.Join(h.dir, "tor", name) }
 
@@ -200,26 +212,24 @@ func (h *machine) write(name, text string) error {
 // replaced makes every microdescriptor one that the network has since replaced.
 func replaced(_, text string) string { return text + "older 1\n" }
 
-// fillSamples gives each of tor's named samples 20 guards, none of them listed.
-func (h *machine) fillSamples(names ...string) {
+// fillSample gives tor 20 guards, none of them listed.
+func (h *machine) fillSample() {
 	var state strings.Builder
-	for _, name := range names {
-		for i := range 20 {
-			fmt.Fprintf(&state, "Guard in=%s rsa_id=%040X nickname=%s%d sampled_on=%s sampled_idx=%d listed=1\n",
-				name, i+1, name, i, time.Now().UTC().AddDate(0, 0, -3).Format("2006-01-02T15:04:05"), i)
-		}
+	for i := range 20 {
+		fmt.Fprintf(&state, "Guard in=default rsa_id=%040X nickname=filler%d sampled_on=%s sampled_idx=%d listed=1\n",
+			i+1, i, time.Now().UTC().AddDate(0, 0, -3).Format("2006-01-02T15:04:05"), i)
 	}
 	h.must(h.write("state", state.String()))
 }
 
-// survivors stops tor, and counts the guards of fillSamples that are left.
-func (h *machine) survivors() map[string]int {
+// survivors stops tor, and counts the guards of fillSample that are left.
+func (h *machine) survivors() int {
 	h.Helper()
 	h.spy.verify()
 	h.tor.Stop()
 	state, err := os.ReadFile(h.file("state"))
 	h.must(err)
-	return map[string]int{"default": bytes.Count(state, []byte("nickname=default")), "restricted": bytes.Count(state, []byte("nickname=restricted"))}
+	return bytes.Count(state, []byte("nickname=filler"))
 }
 
 // dialing starts a dial, and returns a function that waits for it to succeed.

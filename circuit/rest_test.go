@@ -107,7 +107,7 @@ func TestStartWaitsOutAStaleCache(t *testing.T) {
 func TestJoinTorWithAStaleCache(t *testing.T) {
 	h := newMachine(t)
 	h.fill(cache{age: 30 * time.Hour})
-	h.fillSamples("default")
+	h.fillSample()
 	h.link.block(everything)
 	h.boot()
 	m := h.attach()
@@ -119,7 +119,7 @@ func TestJoinTorWithAStaleCache(t *testing.T) {
 	h.link.block(nil)
 	dialed()
 	h.must(m.Close())
-	if n := h.survivors()["default"]; n != 20 {
+	if n := h.survivors(); n != 20 {
 		t.Errorf("%d of the user's 20 guards are left", n)
 	}
 }

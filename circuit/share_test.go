@@ -114,7 +114,7 @@ func TestStartedTorHasOurGuards(t *testing.T) {
 func TestStartedTorGetsTheSavedGuards(t *testing.T) {
 	h := newMachine(t, "NumPrimaryGuards 1")
 	h.fill(cache{})
-	h.fillSamples("default")
+	h.fillSample()
 	h.saveGuards("g2")
 	m := h.startWith(smallestFirst(), StateDir(h.dir), Torrc(h.torrc))
 	if guard := h.path(m, h.echo).Guard; guard.Nickname != "g2" || strings.Contains(h.log.String(), "other guards") {
