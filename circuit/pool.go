@@ -142,7 +142,7 @@ func (p *pool) nextSweep(now instant) (wait time.Duration, needed bool) {
 	if p.stirred {
 		return busySweep, true
 	}
-	wait, needed = idleSweep, p.unproven && p.outlook.paused == nil
+	wait, needed = idleSweep, p.unproven && p.outlook.paused == nil && len(p.lanes) > 0
 	for _, c := range p.circuits {
 		if c.state != circuitOpen {
 			return busySweep, true
