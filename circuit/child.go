@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/waterfill/waterfill/internal/preselect"
 	"github.com/waterfill/waterfill/internal/torproc"
@@ -68,11 +69,10 @@ func (m *Manager) launch(ctx context.Context) error {
 	}
 	stopping := make(chan struct{})
 	m.controlAddr = tor.ControlAddr()
-	m.child.stop = func() {
-		m.child.stop = func() {}
+	m.child.stop = sync.OnceFunc(func() {
 		close(stopping)
 		tor.Stop()
-	}
+	})
 	go func() {
 		<-tor.Done()
 		select {
@@ -116,8 +116,10 @@ func (m *Manager) preselect(ctx context.Context) (_ *preselect.Result, err error
 		return nil, err
 	}
 	// While tor builds the circuits it is tor that keeps the guards, and the saved ones go stale.
-	if file, err := torstate.Load(c.Tor.DataDir); err == nil && m.opts.guardsOnly && len(drawnIn(file)) > 0 {
-		c.Saved = nil
+	if m.opts.guardsOnly {
+		if file, err := torstate.Load(c.Tor.DataDir); err == nil && len(drawnIn(file)) > 0 {
+			c.Saved = nil
+		}
 	}
 	return preselect.Run(ctx, c)
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/guardspec"
 	"github.com/waterfill/waterfill/internal/torstate"
 	"github.com/waterfill/waterfill/selector"
 )
@@ -65,10 +66,10 @@ func (s *sharer) share(ctx context.Context, conn *control.Conn, c *config, guard
 	if len(theirs) == 0 {
 		return nil
 	}
-	if s.drawn == nil {
+	if s.drawn == nil && c.dataDir != "" {
 		s.drawn = make(guardSet)
 		// A system's tor lets no other user read this. Its guards then count as its own.
-		if file, err := torstate.Load(c.dataDir); err == nil && c.dataDir != "" {
+		if file, err := torstate.Load(c.dataDir); err == nil {
 			s.drawn = drawnIn(file)
 		}
 	}
@@ -127,10 +128,7 @@ func byPreference(sample []torGuard, c *config, n *selector.Network) []consensus
 		// One that only lacks its descriptor keeps its place.
 		return r == nil || !r.Flags.Has(consensusparse.Guard) || r.Descriptor != nil && !n.Eligible(r, selector.Guard, firstTarget)
 	})
-	room := c.guards.primaries
-	if room == 0 {
-		room = int(n.Consensus().Params.Get("guard-n-primary-guards", 3, 1, math.MaxInt32))
-	}
+	room := guardspec.Read(n.Consensus()).With(c.guards.primaries, c.guards.lifetime).Primaries
 	isPrimary := make([]bool, len(sample))
 	for _, confirmed := range []bool{true, false} {
 		for i, g := range sample {

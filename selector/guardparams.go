@@ -4,6 +4,8 @@ import (
 	"math"
 	"sync"
 	"time"
+
+	"github.com/waterfill/waterfill/internal/guardspec"
 )
 
 // A unixTime is a moment, or a span, in seconds. The zero moment means "not
@@ -41,11 +43,10 @@ func (t unixTime) time() time.Time {
 
 // guardParams is what the guard algorithm takes from a network as a whole.
 type guardParams struct {
-	inUse, primaries int
+	guardspec.Params
+	inUse, extremePercent int
 
-	minUsable, maxSample, maxSamplePercent int
-	meaningfulPercent, extremePercent      int
-
+	// The first two are those of Params, in seconds.
 	lifetime, confirmedLifetime, unlistedLifetime unixTime
 	connectTimeout, idleTimeout, likelyDown       unixTime
 
@@ -62,23 +63,16 @@ type lazyGuardParams struct {
 func (n *Network) readGuardParams() {
 	c := n.Consensus()
 	count := func(name string, def, hi int32) int { return int(c.Params.Get(name, def, 1, hi)) }
-	days := func(name string, def int32) unixTime { return unixTime(count(name, def, 3650)) * unixDay }
 	seconds := func(name string, def int32) unixTime { return unixTime(count(name, def, math.MaxInt32)) }
 	p := guardParams{
-		inUse:             count("guard-n-primary-guards-to-use", 1, math.MaxInt32),
-		primaries:         count("guard-n-primary-guards", 3, math.MaxInt32),
-		minUsable:         count("guard-min-filtered-sample-size", 20, math.MaxInt32),
-		maxSample:         count("guard-max-sample-size", 60, math.MaxInt32),
-		maxSamplePercent:  count("guard-max-sample-threshold-percent", 20, 100),
-		meaningfulPercent: count("guard-meaningful-restriction-percent", 20, math.MaxInt32),
-		extremePercent:    count("guard-extreme-restriction-percent", 1, 100),
-		lifetime:          days("guard-lifetime-days", 120),
-		confirmedLifetime: days("guard-confirmed-min-lifetime-days", 60),
-		unlistedLifetime:  days("guard-remove-unlisted-guards-after-days", 20),
-		connectTimeout:    seconds("guard-nonprimary-guard-connect-timeout", 15),
-		idleTimeout:       seconds("guard-nonprimary-guard-idle-timeout", 600),
-		likelyDown:        seconds("guard-internet-likely-down-interval", 600),
-		validAfter:        unixOrZero(c.ValidAfter),
+		Params:           guardspec.Read(c),
+		inUse:            count("guard-n-primary-guards-to-use", 1, math.MaxInt32),
+		extremePercent:   count("guard-extreme-restriction-percent", 1, 100),
+		unlistedLifetime: unixTime(count("guard-remove-unlisted-guards-after-days", 20, 3650)) * unixDay,
+		connectTimeout:   seconds("guard-nonprimary-guard-connect-timeout", 15),
+		idleTimeout:      seconds("guard-nonprimary-guard-idle-timeout", 600),
+		likelyDown:       seconds("guard-internet-likely-down-interval", 600),
+		validAfter:       unixOrZero(c.ValidAfter),
 	}
 	relays := n.Relays()
 	for i := range relays {
@@ -97,28 +91,22 @@ func (o *guardOptions) params(n *Network) guardParams {
 	n.guard.once.Do(n.readGuardParams)
 	p := n.guard.guardParams
 	if o.inUse > 0 {
-		p.inUse, p.primaries = o.inUse, max(p.primaries, o.inUse)
+		p.inUse, p.Primaries = o.inUse, max(p.Primaries, o.inUse)
 	}
-	if o.primaries > 0 {
-		p.primaries = o.primaries
-	}
-	if life := unixTime(o.lifetime / time.Second); life >= unixDay {
-		p.lifetime, p.confirmedLifetime = life, life
-	}
+	p.Params = p.With(o.primaries, o.lifetime)
+	p.lifetime, p.confirmedLifetime = unixTime(p.Lifetime/time.Second), unixTime(p.ConfirmedLifetime/time.Second)
 	return p
 }
 
-// restricted reports whether the rules leave so few guards that these get a
-// sample of their own. The threshold leans towards the sample that is in use,
-// so that a client near it does not alternate between two sets of guards.
+// restricted reports whether the rules call for the restricted sample.
 func (p *guardParams) restricted(current *sample) bool {
-	lean := int64(100)
+	lean := guardspec.FromNone
 	if current != nil && current.kind == DefaultSample {
-		lean = 95
+		lean = guardspec.FromDefault
 	} else if current != nil && current.kind == RestrictedSample {
-		lean = 105
+		lean = guardspec.FromRestricted
 	}
-	return int64(p.allowed) < int64(p.listed)*int64(p.meaningfulPercent)*lean/(100*100)
+	return p.Restricted(p.allowed, p.listed, lean)
 }
 
 // sampleCap returns the most guards that a sample of the given kind may hold.
@@ -130,7 +118,7 @@ func (p *guardParams) sampleCap(kind GuardSample) int {
 	case RestrictedSample:
 		pool = p.allowed
 	}
-	return max(p.minUsable, min(p.maxSample, pool*p.maxSamplePercent/100))
+	return p.Cap(pool)
 }
 
 // retryDelay returns how long after its last try a guard that has been failing

@@ -209,7 +209,7 @@ func (g *Guards) backdate(now, span unixTime) unixTime {
 // from the old list, then from the rest.
 func (g *Guards) choosePrimaries(t *Table, now unixTime) {
 	s := g.current
-	room := g.params.primaries
+	room := g.params.Primaries
 	for _, e := range s.guards {
 		if e.filtered && e.confirmed() && room > 0 {
 			room--
@@ -272,10 +272,10 @@ func (g *Guards) grow(t *Table, now unixTime) {
 		}
 	}
 	for {
-		full := size >= p.sampleCap(s.kind) || usable >= p.minUsable
+		full := size >= p.sampleCap(s.kind) || usable >= p.MinUsable
 		// Tor stops here, and with a full sample of guards that are all excluded
 		// or gone it builds no circuit for weeks.
-		if full && filtered >= min(p.primaries, p.minUsable) {
+		if full && filtered >= min(p.Primaries, p.MinUsable) {
 			return
 		}
 		onlyAllowed := full || s.kind == RestrictedSample

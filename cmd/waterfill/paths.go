@@ -62,7 +62,7 @@ func (o *pathsOptions) run(cmd *cobra.Command, schemes *schemeFlags, input strin
 	}
 	weights := table.Weights()
 	fmt.Fprintf(cmd.ErrOrStderr(), "waterfill: weights in force: %s (%s)\n", weights.Name, weights.Reason)
-	schemes.warnClient(weights)
+	schemes.warnClient(weights, steerPaths)
 	if all, described := len(dir.Consensus.Relays), dir.Described(); described < all {
 		warnf(cmd, "%d of %d relays have no descriptor: their families are unknown, and where their policy is too, the Exit flag stands in for it",
 			all-described, all)

@@ -264,9 +264,13 @@ func (f *schemeFlags) warn(w selector.Weights) {
 
 // warnClient is warn for commands that choose paths: it adds, once, the risks
 // of weights that the client computes itself.
-func (f *schemeFlags) warnClient(w selector.Weights) {
+func (f *schemeFlags) warnClient(w selector.Weights, how steering) {
+	risks := selector.LocalWarning
+	if how == steerGuards {
+		risks = selector.LocalGuardsWarning
+	}
 	if w.Local {
-		f.tellOnce(selector.LocalWarning, w.Name+": "+selector.LocalWarning)
+		f.tellOnce(risks, w.Name+": "+risks)
 	}
 	f.warn(w)
 }
@@ -275,14 +279,7 @@ func (f *schemeFlags) warnClient(w selector.Weights) {
 func (f *schemeFlags) client(scheme selector.Scheme, how steering) selector.Selector {
 	return selector.New(selector.SchemeFunc(func(n *selector.Network) (selector.Weights, error) {
 		w, err := scheme.Weigh(n)
-		if how == steerPaths {
-			f.warnClient(w)
-			return w, err
-		}
-		if w.Local {
-			f.tellOnce(selector.LocalGuardsWarning, w.Name+": "+selector.LocalGuardsWarning)
-		}
-		f.warn(w)
+		f.warnClient(w, how)
 		return w, err
 	}))
 }

@@ -54,12 +54,12 @@ func TestSchemeWarningsComeOnce(t *testing.T) {
 	cmd := &cobra.Command{}
 	cmd.SetErr(&stderr)
 	f := addSchemeFlag(cmd, "auto")
-	f.warnClient(selector.Weights{Name: "abwrs"})
+	f.warnClient(selector.Weights{Name: "abwrs"}, steerPaths)
 	if stderr.Len() > 0 {
 		t.Errorf("classic weights drew the warning %q", &stderr)
 	}
-	f.warnClient(selector.Weights{Name: "wf", Local: true, Warnings: []string{"loosened to 2%"}})
-	f.warnClient(selector.Weights{Name: "wf", Local: true, Warnings: []string{"loosened to 3.1%", "another"}})
+	f.warnClient(selector.Weights{Name: "wf", Local: true, Warnings: []string{"loosened to 2%"}}, steerPaths)
+	f.warnClient(selector.Weights{Name: "wf", Local: true, Warnings: []string{"loosened to 3.1%", "another"}}, steerPaths)
 	for _, want := range []string{selector.LocalWarning, "loosened", "another"} {
 		if strings.Count(stderr.String(), want) != 1 {
 			t.Errorf("got %q, want %q once", &stderr, want)

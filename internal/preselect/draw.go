@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/guardspec"
 	"github.com/waterfill/waterfill/internal/torstate"
 	"github.com/waterfill/waterfill/selector"
 )
@@ -42,11 +43,11 @@ func newDraw(c Config, table *selector.Table, l Limits) *draw {
 			}
 		}
 	}
-	// Tor starts in the default sample, and leaves it only 5 % below the threshold.
-	if int64(allowed) < int64(listed)*int64(l.restrictedPercent)*95/(100*100) {
+	// Tor always starts in the default sample.
+	if l.Restricted(allowed, listed, guardspec.FromDefault) {
 		d.sample, listed = torstate.Restricted, allowed
 	}
-	d.room = max(l.minUsable, min(l.maxSample, listed*l.maxPercent/100))
+	d.room = l.Cap(listed)
 	return d
 }
 
@@ -141,11 +142,12 @@ func (d *draw) withSaved(kept []torstate.Guard) []torstate.Guard {
 // lifetime left. So tor adds none while a few are down, and a run each month
 // replaces them before they expire.
 func (d *draw) topUp(guards []torstate.Guard) []torstate.Guard {
-	need := d.minUsable + d.minUsable/4
+	wanted := min(d.MinUsable, 1<<20) // the sum must fit 32 bits
+	need := wanted + wanted/4
 	for _, g := range guards {
 		// Using a guard shortens its life, and must not be a way to draw more.
 		g.ConfirmedOn = time.Time{}
-		if end, _ := d.expiry(g, d.now); g.Ours() && d.allowed(g.Identity) && end.Sub(d.now) > d.lifetime/3 {
+		if end, _ := d.expiry(g, d.now); g.Ours() && d.allowed(g.Identity) && end.Sub(d.now) > d.Lifetime/3 {
 			need--
 		}
 	}
@@ -156,7 +158,7 @@ func (d *draw) topUp(guards []torstate.Guard) []torstate.Guard {
 			break
 		}
 		// As in tor, the date does not record when this ran.
-		blur := time.Duration(rand.New(d.Rand).Int64N(int64(d.lifetime / 10)))
+		blur := time.Duration(rand.New(d.Rand).Int64N(int64(d.Lifetime / 10)))
 		guards, usable = append(guards, torstate.NewGuard(d.sample, r.Identity, r.Nickname, d.table.Weights().Name, d.now.Add(-blur))), true
 	}
 	return guards

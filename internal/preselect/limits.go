@@ -1,37 +1,19 @@
 package preselect
 
 import (
-	"math"
 	"slices"
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/guardspec"
 	"github.com/waterfill/waterfill/internal/torstate"
 )
 
-const day = 24 * time.Hour
-
 // Limits are the numbers by which tor keeps a sample.
-type Limits struct {
-	primaries, minUsable        int
-	maxSample, maxPercent       int
-	restrictedPercent           int
-	lifetime, confirmedLifetime time.Duration
-}
+type Limits struct{ guardspec.Params }
 
 // NewLimits reads a consensus's parameters.
-func NewLimits(c *consensusparse.Consensus) Limits {
-	get := func(name string, def, hi int32) int { return int(c.Params.Get(name, def, 1, hi)) }
-	return Limits{
-		primaries:         get("guard-n-primary-guards", 3, math.MaxInt32),
-		minUsable:         get("guard-min-filtered-sample-size", 20, 1<<20),
-		maxSample:         get("guard-max-sample-size", 60, math.MaxInt32),
-		maxPercent:        get("guard-max-sample-threshold-percent", 20, 100),
-		restrictedPercent: get("guard-meaningful-restriction-percent", 20, math.MaxInt32),
-		lifetime:          time.Duration(get("guard-lifetime-days", 120, 3650)) * day,
-		confirmedLifetime: time.Duration(get("guard-confirmed-min-lifetime-days", 60, 3650)) * day,
-	}
-}
+func NewLimits(c *consensusparse.Consensus) Limits { return Limits{guardspec.Read(c)} }
 
 // expiry returns when tor drops a guard that stays listed. For a confirmed one
 // that depends on its version: from 0.4.9.10 on, it does not wait for the end of
@@ -40,10 +22,10 @@ func (l Limits) expiry(g torstate.Guard, now time.Time) (earliest, latest time.T
 	if g.SampledOn.IsZero() {
 		g.SampledOn = now // as tor reads it
 	}
-	earliest = g.SampledOn.Add(l.lifetime)
+	earliest = g.SampledOn.Add(l.Lifetime)
 	latest = earliest
 	if !g.ConfirmedOn.IsZero() {
-		if earliest = g.ConfirmedOn.Add(l.confirmedLifetime); earliest.After(latest) {
+		if earliest = g.ConfirmedOn.Add(l.ConfirmedLifetime); earliest.After(latest) {
 			latest = earliest
 		}
 	}
@@ -76,7 +58,7 @@ func (l Limits) Forecast(guards []torstate.Guard, now time.Time) (f Forecast) {
 	}
 	if len(ends) > 0 {
 		slices.SortFunc(ends, time.Time.Compare)
-		f.Until = ends[max(0, len(ends)-l.primaries)]
+		f.Until = ends[max(0, len(ends)-l.Primaries)]
 	}
 	return f
 }

@@ -22,7 +22,10 @@ import (
 	"github.com/waterfill/waterfill/selector/wf"
 )
 
-const guardCount = 400 // enough for tor's cap to be 60
+const (
+	guardCount = 400 // enough for tor's cap to be 60
+	day        = 24 * time.Hour
+)
 
 // A stopped is a tor's data directory. The first of its guards is a giant.
 type stopped struct {

@@ -79,11 +79,7 @@ func (s *source) readOptions() error {
 }
 
 func (s *source) limits(c *consensusparse.Consensus) Limits {
-	l := NewLimits(c)
-	if l.primaries = cmp.Or(s.primaries, l.primaries); s.lifetime >= day {
-		l.lifetime, l.confirmedLifetime = s.lifetime, s.lifetime
-	}
-	return l
+	return Limits{NewLimits(c).With(s.primaries, s.lifetime)}
 }
 
 // weigh gives the selector the cached directory, if that will do for drawing guards.
@@ -111,7 +107,10 @@ func (s *source) weigh() (*selector.Table, error) {
 	if table == nil || table.Network() != network {
 		return nil, errors.New("the selector is not using this tor's directory: is it shared with another tor?")
 	}
-	if share := describedShare(network); table.Weights().UsesFamilies && share < minDescribed {
+	if !table.Weights().UsesFamilies {
+		return table, nil
+	}
+	if share := describedShare(network); share < minDescribed {
 		return nil, fmt.Errorf("%w: %s needs families, and tor knows them for %d%% of the guards' bandwidth, not %.0f%%",
 			ErrFewDescriptors, table.Weights().Name, int(100*share), 100*minDescribed)
 	}
