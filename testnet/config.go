@@ -1,12 +1,14 @@
 package testnet
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/selector"
@@ -16,8 +18,11 @@ import (
 const MinRate = 76800
 
 const (
-	authorityCount = 3 // fewer cannot make a weight count as measured
+	minAuthorities = 3 // fewer cannot make a weight count as measured
+	maxAuthorities = 9
 	maxRelays      = 200
+	maxPadding     = 2 * PublicSize
+	maxDelay       = time.Second
 	votingInterval = 10 // seconds; tor allows no less
 	// authoritiesParam is a parameter that authorities add unasked.
 	authoritiesParam = "AuthDirMaxServersPerAddr"
@@ -28,9 +33,15 @@ const (
 
 // Config describes a network. The zero value is a small one that works.
 type Config struct {
-	// Relays lists the relays; nil means [DefaultRelays]. Three authorities
-	// come on top. They have no weight and are not Fast, so paths avoid them.
+	// Relays lists the relays; nil means [DefaultRelays].
 	Relays []Relay
+	// Authorities is the number of directory authorities, from 3, the default, to 9.
+	// They are listed too, but have no weight and are not Fast, so paths avoid them.
+	Authorities int
+	// PadTo, if set, is the number of relays in the microdesc consensus, such as
+	// [PublicSize]. The added ones have families and exit policies, weigh nothing,
+	// and sit on closed loopback ports.
+	PadTo int
 	// Params are the consensus parameters, such as UseWaterfilling.
 	Params map[string]int32
 	// Scheme, if set, is published: each consensus carries its weights on wfbw
@@ -72,6 +83,11 @@ type Relay struct {
 	// Rate limits the relay to so many bytes a second in each direction. It is
 	// zero, for no limit, or at least [MinRate].
 	Rate int
+	// Delay, of up to a second, is added in each direction to the link by which a
+	// circuit reaches the relay.
+	Delay time.Duration
+	// Stall, if set, makes that link pass nothing for so long, then work for as long, and so on.
+	Stall time.Duration
 }
 
 // DefaultRelays returns four guards, the first of them oversized, two middles
@@ -115,8 +131,14 @@ func (c Config) complete() (Config, error) {
 	if len(c.Relays) < 3 || len(c.Relays) > maxRelays {
 		return c, fmt.Errorf("%d relays: want 3 to %d", len(c.Relays), maxRelays)
 	}
+	if c.Authorities = cmp.Or(c.Authorities, minAuthorities); c.Authorities < minAuthorities || c.Authorities > maxAuthorities {
+		return c, fmt.Errorf("%d authorities: want %d to %d", c.Authorities, minAuthorities, maxAuthorities)
+	}
+	if listed := len(c.Relays) + c.Authorities; c.PadTo != 0 && (c.PadTo < listed || c.PadTo > maxPadding) {
+		return c, fmt.Errorf("padding to %d relays: want %d to %d", c.PadTo, listed, maxPadding)
+	}
 	taken := map[string]bool{}
-	for i := range authorityCount {
+	for i := range c.Authorities {
 		taken[authorityName(i)] = true
 	}
 	for i := range c.Relays {
@@ -146,6 +168,10 @@ func (r Relay) check() error {
 		return fmt.Errorf("bandwidth %d is above %d", r.Bandwidth, math.MaxInt32)
 	case r.Rate != 0 && (r.Rate < MinRate || r.Rate > math.MaxInt32):
 		return fmt.Errorf("rate %d: tor relays at %d to %d bytes a second", r.Rate, MinRate, math.MaxInt32)
+	case r.Delay < 0 || r.Delay > maxDelay:
+		return fmt.Errorf("delay %v: want up to %v", r.Delay, maxDelay)
+	case r.Stall < 0 || r.Stall > time.Hour:
+		return fmt.Errorf("stall %v: want up to an hour", r.Stall)
 	case r.Without&^withheldFlags != 0:
 		return errors.New("only the flags Fast, Stable and HSDir can be withheld")
 	case !policyForm.MatchString(r.ExitPolicy):

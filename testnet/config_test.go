@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/torproc/tortest"
@@ -30,6 +31,11 @@ func TestValidate(t *testing.T) {
 		{with(Relay{Nickname: "a", Bandwidth: 1 << 31}), "bandwidth"},
 		{with(Relay{Nickname: "a", Without: consensusparse.Running}), "withheld"},
 		{with(Relay{Nickname: "a", ExitPolicy: "accept *:80\nSocksPort 1"}), "exit policy"},
+		{with(Relay{Nickname: "a", Delay: -1}), "delay"},
+		{with(Relay{Nickname: "a", Stall: -1}), "stall"},
+		{Config{Authorities: 2}, "2 authorities"},
+		{Config{Authorities: 5, Relays: with(Relay{Nickname: "authority5"}).Relays}, "taken"},
+		{Config{PadTo: 11}, "want 12 to"},
 		{Config{Params: map[string]int32{"a b": 1}}, `"a b"`},
 		{Config{Params: map[string]int32{authoritiesParam: 1}}, "authorities' own"},
 	} {
@@ -74,7 +80,7 @@ func TestCancelledStartLeavesNothing(t *testing.T) {
 
 // A real network shows these rounds only when the machine is starved.
 func TestSpoiledRoundsAreHeldBack(t *testing.T) {
-	n := &Network{relays: []*server{{}}, mirror: &mirror{next: make(chan struct{})}}
+	n := &Network{authorities: make([]*server, 3), relays: []*server{{}}, mirror: &mirror{next: make(chan struct{})}}
 	release := func(votes, listed, unmeasured int) bool {
 		text := []byte("network-status-version 3" + strings.Repeat("\nvote-digest 00", votes) +
 			strings.Repeat("\nr name", listed) + strings.Repeat("\nw Bandwidth=0 Unmeasured=1", unmeasured))
@@ -87,5 +93,14 @@ func TestSpoiledRoundsAreHeldBack(t *testing.T) {
 	}
 	if !release(3, 4, 3) {
 		t.Errorf("a whole round was held back: %v", n.mirror.withheld)
+	}
+}
+
+func TestLinkStallsHalfOfTheTime(t *testing.T) {
+	l := link{delay: time.Second, stall: 10 * time.Second, origin: time.Unix(0, 0)}
+	for sent, want := range map[int64]int64{0: 10, 8: 10, 9: 10, 12: 13, 18: 19, 19: 30, 25: 30, 30: 31} {
+		if got := l.due(time.Unix(sent, 0)).Unix(); got != want {
+			t.Errorf("what is sent at %d s arrives at %d s, want %d", sent, got, want)
+		}
 	}
 }

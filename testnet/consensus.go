@@ -40,7 +40,11 @@ func (n *Network) Directory() (*consensusparse.Directory, error) {
 	if err != nil {
 		return nil, err
 	}
-	return consensusparse.NewDirectory(c, n.descriptors(consensusparse.Microdesc)), nil
+	var added []*consensusparse.Descriptor
+	if n.padding != nil {
+		added, _, err = consensusparse.ParseMicrodescriptors(n.padding.microdescs(c.ValidAfter))
+	}
+	return consensusparse.NewDirectory(c, append(added, n.descriptors(consensusparse.Microdesc)...)), err
 }
 
 // descriptors returns what the authorities hold of the kind that a flavour lists.
@@ -51,7 +55,7 @@ func (n *Network) descriptors(flavor consensusparse.Flavor) []*consensusparse.De
 	}
 	var all []*consensusparse.Descriptor
 	for _, a := range n.authorities {
-		// Tor may be in the middle of writing; the other two then make up for it.
+		// Tor may be in the middle of writing; the others then make up for it.
 		found, _, _ := parse(a.cachedWithJournal(file))
 		all = append(all, found...)
 	}
@@ -196,15 +200,16 @@ func readRound(authority *process) *round {
 
 // checkRound returns an error unless r shows the network as configured.
 func (n *Network) checkRound(r *round) error {
+	authorities := len(n.authorities)
 	for _, text := range r.voted {
 		count := func(s string) int { return bytes.Count(text, []byte(s)) }
-		if votes := count("\nvote-digest "); votes < authorityCount {
-			return fmt.Errorf("only %d of %d authorities voted in time", votes, authorityCount)
+		if votes := count("\nvote-digest "); votes < authorities {
+			return fmt.Errorf("only %d of %d authorities voted in time", votes, authorities)
 		}
-		if listed, all := count("\nr "), len(n.relays)+authorityCount; listed < all {
+		if listed, all := count("\nr "), len(n.relays)+authorities; listed < all {
 			return fmt.Errorf("the consensus lists only %d of %d relays", listed, all)
 		}
-		if count(" Unmeasured=1") > authorityCount {
+		if count(" Unmeasured=1") > authorities {
 			return errors.New("some relays are not yet known to every authority")
 		}
 	}

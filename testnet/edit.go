@@ -25,6 +25,9 @@ func (n *Network) rewrite(voted texts, edit Edit) (texts, error) {
 		if err != nil {
 			return out, fmt.Errorf("publishing the scheme: %w", err)
 		}
+		if n.padding != nil && consensusparse.Flavor(flavor) == consensusparse.Microdesc {
+			text = n.padding.pad(text)
+		}
 		if edit != nil {
 			if text, err = edit(text); err != nil {
 				return out, fmt.Errorf("editing the consensus: %w", err)

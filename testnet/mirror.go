@@ -20,7 +20,7 @@ import (
 // A mirror stands between the authorities and the relays, from which clients
 // fetch in turn. It is the place where a consensus can be edited. It also holds
 // back the rounds that a busy machine spoils: when one vote comes late, the
-// other two still agree, but on a consensus without the configured weights.
+// others still agree, but on a consensus without the configured weights.
 type mirror struct {
 	mu       sync.Mutex
 	edit     Edit
@@ -39,7 +39,7 @@ func (n *Network) startMirror() error {
 		if err != nil {
 			return err
 		}
-		server := n.mirror.server(a.dirAddr)
+		server := n.mirror.server(a.dirAddr, n.padding)
 		context.AfterFunc(n.life, func() { server.Close() })
 		n.background.Go(func() { _ = server.Serve(l) }) // ends with Close
 	}
@@ -47,8 +47,9 @@ func (n *Network) startMirror() error {
 	return nil
 }
 
-// server answers requests for a consensus, and passes the rest to an authority.
-func (m *mirror) server(authority netip.AddrPort) *http.Server {
+// server answers requests for a consensus or for the padding, which may be nil,
+// and passes the rest to an authority.
+func (m *mirror) server(authority netip.AddrPort, pad *padding) *http.Server {
 	quiet := log.New(io.Discard, "", 0) // relays that are killed break their connections
 	proxy := &httputil.ReverseProxy{
 		Rewrite:   func(r *httputil.ProxyRequest) { r.SetURL(&url.URL{Scheme: "http", Host: authority.String()}) },
@@ -57,6 +58,8 @@ func (m *mirror) server(authority netip.AddrPort) *http.Server {
 	}
 	route := func(w http.ResponseWriter, r *http.Request) {
 		switch rest, ok := strings.CutPrefix(r.URL.Path, "/tor/status-vote/current/consensus"); {
+		case pad != nil && strings.HasPrefix(r.URL.Path, microdescPath):
+			serveMicrodescs(w, r, pad, proxy.Transport, authority)
 		case !ok:
 			proxy.ServeHTTP(w, r)
 		case strings.HasPrefix(rest, "-microdesc"):
@@ -85,6 +88,26 @@ func (m *mirror) serve(w http.ResponseWriter, r *http.Request, flavor consensusp
 		case <-next:
 		case <-r.Context().Done():
 			return
+		}
+	}
+}
+
+const microdescPath = "/tor/micro/d/"
+
+// serveMicrodescs answers a request that may mix added relays with real ones.
+// The relay asks again for whatever does not arrive.
+func serveMicrodescs(w http.ResponseWriter, r *http.Request, pad *padding, transport http.RoundTripper, authority netip.AddrPort) {
+	text, others := pad.lookUp(strings.Split(strings.TrimSuffix(strings.TrimPrefix(r.URL.Path, microdescPath), ".z"), "-"))
+	w.Header().Set("Content-Encoding", "identity")
+	_, _ = w.Write(text)
+	if len(others) == 0 {
+		return
+	}
+	onward := &http.Request{Header: http.Header{}, URL: &url.URL{Scheme: "http", Host: authority.String(), Path: microdescPath + strings.Join(others, "-")}}
+	if resp, err := transport.RoundTrip(onward.WithContext(r.Context())); err == nil {
+		defer resp.Body.Close()
+		if resp.StatusCode == http.StatusOK {
+			_, _ = io.Copy(w, resp.Body)
 		}
 	}
 }

@@ -3,7 +3,7 @@
 // put [Network.ClientTorrc] in the torrc of your own. Call [Network.Close]
 // when done.
 //
-// Three directory authorities vote on relays whose weights, flags, families
+// Directory authorities vote on relays whose weights, flags, families
 // and exit policies you choose. Nothing reaches another machine: exits connect
 // only to loopback addresses, and know only the names given to
 // [Network.AddHost]. Any number of networks can run at once. No process
@@ -53,6 +53,8 @@ type server struct {
 	*process
 	// An authority has a DirPort, and a port at which the mirror poses as it.
 	dirAddr, mirrorAddr netip.AddrPort
+	// listenAddr is set if a link stands at Addr.
+	listenAddr netip.AddrPort
 }
 
 // A Network is a running private network. It is safe for concurrent use.
@@ -65,6 +67,7 @@ type Network struct {
 	relays      []*server
 	resolver    *resolver
 	mirror      *mirror
+	padding     *padding // nil unless the consensus is padded
 
 	life       context.Context
 	end        context.CancelCauseFunc
@@ -143,7 +146,7 @@ func (n *Network) start(ctx context.Context) error {
 }
 
 func (n *Network) makeServers() error {
-	for i := range authorityCount {
+	for i := range n.config.Authorities {
 		s, err := n.newServer(Relay{Nickname: authorityName(i)}, n.newSubnet(), true)
 		if err != nil {
 			return err
@@ -190,6 +193,9 @@ func (n *Network) newServer(r Relay, subnet byte, authority bool) (*server, erro
 	if authority {
 		ports = append(ports, &s.dirAddr, &s.mirrorAddr)
 	}
+	if r.Delay > 0 || r.Stall > 0 {
+		ports = append(ports, &s.listenAddr)
+	}
 	return s, errors.Join(n.addresses.reserve(subnet, ports...), identity.save(p.dir, "secret_id_key"))
 }
 
@@ -224,8 +230,20 @@ func (n *Network) startServices() error {
 	n.resolver = resolver
 	n.background.Go(resolver.serve)
 	context.AfterFunc(n.life, func() { resolver.conn.Close() })
+	if added := n.config.PadTo - len(n.relays) - len(n.authorities); added > 0 {
+		if n.padding, err = newPadding(added, n.addresses); err != nil {
+			return err
+		}
+	}
 	if err := n.startMirror(); err != nil {
 		return err
+	}
+	for _, s := range n.relays {
+		if s.listenAddr.IsValid() {
+			if err := n.startLink(s); err != nil {
+				return err
+			}
+		}
 	}
 	files := map[string]string{
 		filepath.Join(n.dir, resolvConf):    fmt.Sprintln("nameserver", resolver.conn.LocalAddr()),
@@ -316,7 +334,7 @@ func (n *Network) DistinctSubnets() bool { return n.addresses.distinct }
 // and bridges.
 func (n *Network) Relays() []Node { return nodes(n.relays) }
 
-// Authorities returns the three directory authorities.
+// Authorities returns the directory authorities.
 func (n *Network) Authorities() []Node { return nodes(n.authorities) }
 
 func nodes(servers []*server) []Node {

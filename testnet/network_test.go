@@ -30,12 +30,14 @@ import (
 var relays = []testnet.Relay{
 	{Nickname: "big", Bandwidth: 12000, Guard: true},
 	{Nickname: "guard2", Bandwidth: 2000, Guard: true},
-	{Nickname: "guard3", Bandwidth: 1500, Guard: true},
+	{Nickname: "guard3", Bandwidth: 1500, Guard: true, Delay: delay},
 	{Nickname: "sister1", Bandwidth: 300, Family: "f", Subnet: "s", Without: consensusparse.Stable},
 	{Nickname: "sister2", Bandwidth: 200, Family: "f", Subnet: "s", Exit: true, BadExit: true},
 	{Nickname: "exit6", Bandwidth: 3000, Exit: true, IPv6: true},
 	{Nickname: "slow", Bandwidth: 2000, Exit: true, ExitPolicy: "reject *:25, accept *:*", Rate: 2 * testnet.MinRate},
 }
+
+const delay, authorities = 100 * time.Millisecond, 5
 
 // A world is the one network that the tests share, with a web server on it.
 type world struct {
@@ -48,7 +50,7 @@ func TestNetwork(t *testing.T) {
 	tortest.Require(t)
 	ctx, cancel := context.WithTimeout(t.Context(), 8*time.Minute)
 	defer cancel()
-	n, err := testnet.Start(ctx, testnet.Config{Relays: relays, Scheme: wf.Scheme()})
+	n, err := testnet.Start(ctx, testnet.Config{Relays: relays, Authorities: authorities, Scheme: wf.Scheme()})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -68,6 +70,7 @@ func TestNetwork(t *testing.T) {
 		"names":      w.testNames,
 		"IPv6":       w.testIPv6,
 		"rate":       w.testRate,
+		"delay":      w.testDelay,
 		"onion":      w.testOnion,
 		"bridge":     func(t *testing.T) { w.testBridge(t, "plain", testnet.Plain) },
 		"obfs4":      func(t *testing.T) { tortest.Require(t, "obfs4proxy"); w.testBridge(t, "hidden", testnet.Obfs4) },
@@ -183,6 +186,9 @@ func (w world) testDirectory(t *testing.T) {
 			t.Errorf("%s is listed as %+v", node.Nickname, r)
 		}
 	}
+	if got := len(dir.Consensus.Signatures); got != authorities {
+		t.Errorf("%d authorities signed", got)
+	}
 	if listed["slow"].Descriptor.Policy.Allows(25) {
 		t.Error("the exit policy was lost")
 	}
@@ -226,6 +232,17 @@ func (w world) testRate(t *testing.T) {
 	w.download(t, c, "127.0.0.1", 5*rate)
 	if took := time.Since(start); took < 3*time.Second {
 		t.Errorf("five seconds' worth of data took %v", took)
+	}
+}
+
+// testDelay also asserts only a least duration: one round trip to connect, and one for the page.
+func (w world) testDelay(t *testing.T) {
+	c := w.client(t, "EntryNodes guard3")
+	w.download(t, c, "127.0.0.1", 1<<20)
+	start := time.Now()
+	w.download(t, c, "127.0.0.1", 1)
+	if took := time.Since(start); took < 4*delay {
+		t.Errorf("two round trips took %v", took)
 	}
 }
 

@@ -64,12 +64,16 @@ func (n *Network) clientTorrc() torrc {
 
 // serverTorrc adds to base what authorities, relays and bridges share.
 func (n *Network) serverTorrc(base torrc, s *server) torrc {
+	if s.listenAddr.IsValid() {
+		base = append(base, fmt.Sprintf("ORPort %s IPv4Only NoListen", s.Addr), fmt.Sprintf("ORPort %s IPv4Only NoAdvertise", s.listenAddr))
+	} else {
+		base = append(base, fmt.Sprintf("ORPort %s IPv4Only", s.Addr))
+	}
 	return append(base,
 		"Nickname "+s.Nickname,
 		"ContactInfo testnet",
 		"Address "+s.Addr.Addr().String(),
 		"AddressDisableIPv6 1",
-		fmt.Sprintf("ORPort %s IPv4Only", s.Addr),
 		"AssumeReachable 1",
 		"SocksPort 0",
 		"ShutdownWaitLength 0",

@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -25,6 +26,7 @@ type testnetFlags struct {
 	schemes               *schemeFlags
 	relays, params, hosts []string
 	dir                   string
+	authorities, padTo    int
 	json                  bool
 }
 
@@ -33,12 +35,13 @@ func newTestnetCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "testnet",
 		Short: "Run a private Tor network on this machine",
-		Long: `Run three directory authorities, some relays and a web server on loopback, until
+		Long: `Run directory authorities, some relays and a web server on loopback, until
 interrupted. Nothing reaches another machine.
 
 A --relay is a nickname and then any of these words, with spaces between:
   guard exit badexit unstable ipv6
   bandwidth=WEIGHT  ports=80,443,1000-2000  family=NAME  subnet=NAME  rate=BYTES
+  delay=80ms  stall=10s
 Without any --relay there are four guards, two middles and three exits.
 
 With a --selector other than abwrs, the authorities publish that scheme on wfbw
@@ -54,6 +57,8 @@ lines, and set UseWaterfilling=1 unless --param says otherwise.`,
 	flags.StringArrayVar(&f.relays, "relay", nil, "add the relay that these `words` describe (may be repeated)")
 	flags.StringArrayVar(&f.params, "param", nil, "publish a consensus parameter, as `NAME=NUMBER` (may be repeated)")
 	flags.StringArrayVar(&f.hosts, "host", nil, "have exits resolve a name, as `NAME=ADDRESS` (may be repeated)")
+	flags.IntVar(&f.authorities, "authorities", 3, "the `number` of directory authorities, up to 9")
+	flags.IntVar(&f.padTo, "pad-to", 0, fmt.Sprint("fill the consensus to this `number` with relays that weigh nothing; the public network has about ", testnet.PublicSize))
 	flags.StringVar(&f.dir, "dir", "", "keep keys, torrcs and logs in this new `folder` (default: a temporary one)")
 	flags.BoolVar(&f.json, "json", false, "describe the network in JSON, once it is ready")
 	f.schemes = addSchemeFlag(cmd, "abwrs")
@@ -61,7 +66,7 @@ lines, and set UseWaterfilling=1 unless --param says otherwise.`,
 }
 
 func (f *testnetFlags) config() (testnet.Config, error) {
-	cfg := testnet.Config{Dir: f.dir, Params: map[string]int32{}}
+	cfg := testnet.Config{Dir: f.dir, Authorities: f.authorities, PadTo: f.padTo, Params: map[string]int32{}}
 	scheme, err := f.schemes.one()
 	switch {
 	case err != nil:
@@ -123,6 +128,12 @@ func parseTestnetRelay(text string) (testnet.Relay, error) {
 				return r, fmt.Errorf("%q: want ports and ranges, such as 80,1000-2000", word)
 			}
 			r.ExitPolicy = "accept *:" + strings.ReplaceAll(value, ",", ", accept *:")
+		case key == "delay" || key == "stall":
+			d, err := time.ParseDuration(value)
+			if err != nil {
+				return r, fmt.Errorf("%q: want a time with its unit, such as 80ms", word)
+			}
+			*map[string]*time.Duration{"delay": &r.Delay, "stall": &r.Stall}[key] = d
 		case key != "bandwidth" && key != "rate":
 			return r, fmt.Errorf("unknown word %q", word)
 		case err != nil || number == 0:

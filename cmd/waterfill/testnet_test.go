@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/torproc/tortest"
@@ -22,6 +23,9 @@ func TestTestnetUsage(t *testing.T) {
 		{"--relay", "a giant", `unknown word "giant"`},
 		{"--relay", "a bandwidth=0", "above 0"},
 		{"--relay", "a ports=80,http", "ports=80,http"},
+		{"--relay", "a delay=80", "with its unit"},
+		{"--authorities", "10", "want 3 to 9"},
+		{"--pad-to", "5", "want 12 to"},
 		{"--relay", "a", "1 relays"},
 		{"--param", "UseWaterfilling", "NAME=NUMBER"},
 		{"--host", "a.test=192.0.2.1", "loopback"},
@@ -34,10 +38,10 @@ func TestTestnetUsage(t *testing.T) {
 }
 
 func TestParseTestnetRelay(t *testing.T) {
-	got, err := parseTestnetRelay("all guard exit badexit unstable ipv6 bandwidth=7 ports=80,1000-2000 family=f subnet=s rate=99999")
+	got, err := parseTestnetRelay("all guard exit badexit unstable ipv6 bandwidth=7 ports=80,1000-2000 family=f subnet=s rate=99999 delay=80ms stall=1m")
 	want := testnet.Relay{
 		Nickname: "all", Guard: true, Exit: true, BadExit: true, Without: consensusparse.Stable, IPv6: true, Bandwidth: 7,
-		ExitPolicy: "accept *:80, accept *:1000-2000", Family: "f", Subnet: "s", Rate: 99999,
+		ExitPolicy: "accept *:80, accept *:1000-2000", Family: "f", Subnet: "s", Rate: 99999, Delay: 80 * time.Millisecond, Stall: time.Minute,
 	}
 	if err != nil || got != want {
 		t.Errorf("got %+v, %v; want %+v", got, err, want)
