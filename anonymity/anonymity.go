@@ -50,9 +50,9 @@ func Measure(t *selector.Table, target selector.Target) (Metrics, error) {
 	case len(t.Network().Bridges()) > 0:
 		return Metrics{}, errors.New("the metrics do not cover bridges, which are not drawn by weight")
 	case len(guards.held) == 0:
-		return Metrics{}, fmt.Errorf("%w to %v: no eligible guard has a weight above 0", ErrNoPath, target)
+		return Metrics{}, fmt.Errorf("%w to %v: no eligible guard has a weight above 0%s", ErrNoPath, target, whyNot(t, target))
 	case len(exits.held) == 0:
-		return Metrics{}, fmt.Errorf("%w to %v: no eligible exit with a weight above 0 allows it", ErrNoPath, target)
+		return Metrics{}, fmt.Errorf("%w to %v: no eligible exit with a weight above 0 allows it%s", ErrNoPath, target, whyNot(t, target))
 	}
 	pairs, ok := newMatrix(newSides(guards, exits))
 	if !ok {
@@ -71,4 +71,12 @@ func Measure(t *selector.Table, target selector.Target) (Metrics, error) {
 		m.Uniformity = min(1, pairs.entropy/most)
 	}
 	return m, nil
+}
+
+// whyNot returns a suffix for an error: the rules that leave no path, if they do.
+func whyNot(t *selector.Table, target selector.Target) string {
+	if _, err := t.Select(selector.Request{Target: target}); err != nil {
+		return fmt.Sprintf(" (%v)", err)
+	}
+	return ""
 }

@@ -136,6 +136,13 @@ func TestMeasureNamesWhatIsMissing(t *testing.T) {
 			t.Errorf("got %v, want ErrNoPath and %q", err, want)
 		}
 	}
+	bare, err := selector.NewNetwork(&consensusparse.Directory{Consensus: network(t, guard, exit).Consensus()}, selector.Rules{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if _, err := anonymity.Measure(table(t, bare, byBandwidth), https); err == nil || !strings.Contains(err.Error(), "AssumeDescriptors") {
+		t.Errorf("without descriptors: got %v", err)
+	}
 }
 
 // tangled returns a small network in which every kind of conflict is common.

@@ -18,7 +18,7 @@ import (
 var configOptions = slices.Concat([]string{
 	"DataDirectory", "DisableNetwork", "MaxCircuitDirtiness", "MaxClientCircuitsPending", "CircuitBuildTimeout", "SocksTimeout",
 	"ClientRejectInternalAddresses", "RejectPlaintextPorts", "SocksPort", "__SocksPort",
-	"MapAddress", "AutomapHostsOnResolve", "PathsNeededToBuildCircuits",
+	"MapAddress", "AutomapHostsOnResolve",
 	"TrackHostExits", "UseEntryGuards", optConflux, "PathBiasDropGuards", "BridgeAuthoritativeDir",
 }, torconf.RuleOptions, pathbias.Options)
 
@@ -33,7 +33,6 @@ type config struct {
 	bridgeLines []bridgeLine
 	guards      guardConfig
 	microdescs  bool
-	pathsNeeded float64 // negative if the consensus decides
 	pathBias    map[string]float64
 
 	dataDir        string // empty if it is tor's default
@@ -88,10 +87,9 @@ func parseConfig(opts control.Options, guardsOnly bool) (*config, error) {
 	r := &torconf.Reader{Options: opts}
 	refuseOptions(r, guardsOnly)
 	c := &config{
-		guards:      guardConfig{r.Number("NumEntryGuards"), r.Number("NumPrimaryGuards"), r.Seconds("GuardLifetime")},
-		microdescs:  r.Get("UseMicrodescriptors") != "0",
-		pathsNeeded: r.Fraction("PathsNeededToBuildCircuits"),
-		pathBias:    make(map[string]float64),
+		guards:     guardConfig{r.Number("NumEntryGuards"), r.Number("NumPrimaryGuards"), r.Seconds("GuardLifetime")},
+		microdescs: r.Get("UseMicrodescriptors") != "0",
+		pathBias:   make(map[string]float64),
 
 		dataDir:        r.Get("DataDirectory"),
 		offline:        r.On("DisableNetwork"),

@@ -162,33 +162,6 @@ func getEach(ctx context.Context, conn *control.Conn, keys []string) ([][]byte, 
 	return values, nil
 }
 
-// enough reports whether descriptors cover so much of the network that paths
-// drawn from them say little about which ones we hold. It mirrors tor's test,
-// whose own answer will not do alone: it can be two minutes old, and is no while
-// tor's primary guards lack descriptors, even if ours have them.
-func (d *directory) enough(c *config) bool {
-	needed := c.pathsNeeded
-	if needed < 0 {
-		needed = float64(d.Consensus.Params.Get("min_paths_for_circs_pct", 60, 25, 95)) / 100
-	}
-	share := 1.0
-	for _, flags := range []consensusparse.Flags{consensusparse.Guard, 0, consensusparse.Exit} {
-		var have, all float64
-		for i := range d.Consensus.Relays {
-			if r := &d.Consensus.Relays[i]; r.Flags.Has(flags) {
-				weight := max(float64(r.Bandwidth), 1)
-				if all += weight; d.described(i) {
-					have += weight
-				}
-			}
-		}
-		if all > 0 {
-			share *= have / all
-		}
-	}
-	return share >= needed
-}
-
 // countries asks tor where the relays are, so that a country code means to us
 // just what it does to tor.
 func (d *directory) countries(ctx context.Context, conn *control.Conn, option string) (func(netip.Addr) string, error) {

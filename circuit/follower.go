@@ -3,6 +3,7 @@ package circuit
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"time"
 
@@ -79,32 +80,26 @@ func (f *follower) update(ctx context.Context, conn *control.Conn, c *config) (n
 		n.patientUntil = f.arrived.add(descriptorGrace)
 	}
 	if dir.fresh {
+		if c.rules.UseBridges && !slices.ContainsFunc(dir.bridges, func(b selector.Bridge) bool { return b.Descriptor != nil }) {
+			n.lacking = errNoBridge
+			return n, nil
+		}
+		network, err := f.build(ctx, conn, c)
+		if err != nil {
+			return n, err
+		}
 		// Paths on the previous network would be no way out: tor builds only those
 		// whose descriptors it still has, and a cache could choose which.
-		if n.lacking, err = f.lacks(ctx, conn, c); err != nil || n.lacking != nil {
-			return n, err
+		if have, need := network.Coverage(); have < need {
+			n.lacking = fmt.Errorf("%w: they cover %d%% of paths, and %.0f%% are needed", errNoDescriptors, int(100*have), 100*need)
+			return n, nil
 		}
-		if n.network, err = f.build(ctx, conn, c); err != nil {
-			return n, err
-		}
-		f.network, dir.fresh = n.network, false
+		n.network, f.network, dir.fresh = network, network, false
 	}
 	if !f.network.Live(now.wall) {
 		n.lacking = cmp.Or(dir.unreadable, errStale(dir.Consensus))
 	}
 	return n, nil
-}
-
-// lacks says which descriptors the directory has too few of, if any.
-func (f *follower) lacks(ctx context.Context, conn *control.Conn, c *config) (lacking, err error) {
-	torHasEnough, err := getFlag(ctx, conn, keyEnough)
-	switch dir := &f.directory; {
-	case c.rules.UseBridges && !slices.ContainsFunc(dir.bridges, func(b selector.Bridge) bool { return b.Descriptor != nil }):
-		return errNoBridge, err
-	case !torHasEnough && !dir.enough(c):
-		return errNoDescriptors, err
-	}
-	return nil, err
 }
 
 func (f *follower) build(ctx context.Context, conn *control.Conn, c *config) (_ *selector.Network, err error) {

@@ -146,7 +146,23 @@ func newSerialRig(t testing.TB, torrc ...string) *rig {
 func newBareRig(t testing.TB) *rig {
 	t.Helper()
 	privateNetwork(t)
-	ctx, cancel := context.WithTimeout(t.Context(), 4*patience)
+	return newRigWithin(t, 4*patience)
+}
+
+// rigOn has a network of its own, and no tor yet.
+func rigOn(t testing.TB, config testnet.Config, limit time.Duration) (*rig, *testnet.Network) {
+	t.Helper()
+	tortest.Require(t)
+	r := newRigWithin(t, limit)
+	network, err := testnet.Start(r.ctx, config)
+	r.must(err)
+	t.Cleanup(func() { network.Close() })
+	network.AddHost("site.test", netip.MustParseAddr("127.0.0.1"))
+	return r, network
+}
+
+func newRigWithin(t testing.TB, limit time.Duration) *rig {
+	ctx, cancel := context.WithTimeout(t.Context(), limit)
 	t.Cleanup(cancel)
 	r := &rig{TB: t, ctx: ctx}
 	r.port = r.serveEcho("127.0.0.1:0")

@@ -128,8 +128,12 @@ func TestCloseGivesSettingsBack(t *testing.T) {
 }
 
 func (r *rig) torrcFile(lines ...string) string {
+	return r.writeTorrc(shared.network.ClientTorrc() + strings.Join(clientLines(lines...), "\n"))
+}
+
+func (r *rig) writeTorrc(text string) string {
 	path := filepath.Join(r.TempDir(), "torrc")
-	r.must(os.WriteFile(path, []byte(shared.network.ClientTorrc()+strings.Join(clientLines(lines...), "\n")+"\n"), 0o600))
+	r.must(os.WriteFile(path, []byte(text+"\n"), 0o600))
 	return path
 }
 

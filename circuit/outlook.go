@@ -14,7 +14,7 @@ var (
 	errReconfiguring = fmt.Errorf("%w: its settings are changing", ErrNotReady)
 	errOffline       = fmt.Errorf("%w: DisableNetwork is set", ErrNotReady)
 	errNoConsensus   = fmt.Errorf("%w: %w", ErrNotReady, selector.ErrNoNetwork)
-	errNoDescriptors = fmt.Errorf("%w: it has too few relay descriptors", ErrNotReady)
+	errNoDescriptors = fmt.Errorf("%w: it has %w", ErrNotReady, selector.ErrFewDescriptors)
 	errNoBridge      = fmt.Errorf("%w: it has reached none of its bridges", ErrNotReady)
 )
 

@@ -84,6 +84,7 @@ type NoRelayError struct {
 
 	rejected [numRules]int
 	pending  bool
+	hint     string
 }
 
 // Is reports whether the error also counts as [ErrGuardsPending].
@@ -104,7 +105,7 @@ func (e *NoRelayError) Error() string {
 	if len(counts) == 0 {
 		counts = []string{"there are no candidates at all"}
 	}
-	return fmt.Sprintf("no %v for %v: %s", e.Position, e.Target, strings.Join(counts, ", "))
+	return fmt.Sprintf("no %v for %v: %s%s", e.Position, e.Target, strings.Join(counts, ", "), e.hint)
 }
 
 func thousands(n int) string {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
@@ -22,6 +23,8 @@ type Network struct {
 	exits  []int32 // the relays that could be an exit for some target
 	stable portSet // the long-lived ports
 	guard  lazyGuardParams
+
+	coverage func() (have, need float64)
 }
 
 // NewNetwork applies rules to a directory, which must not be modified afterwards.
@@ -72,6 +75,7 @@ func NewNetwork(dir *consensusparse.Directory, rules Rules) (*Network, error) {
 		n.classify(&n.nodes[i], ages)
 	}
 	n.findFamilies()
+	n.coverage = sync.OnceValues(n.measureCoverage)
 	return n, nil
 }
 

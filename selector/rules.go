@@ -40,9 +40,14 @@ type Rules struct {
 	// UseGuardFraction overrides the consensus parameter of that name.
 	UseGuardFraction *bool
 
+	// PathsNeeded is tor's PathsNeededToBuildCircuits, from 0.25 to 0.95: see
+	// [Network.Coverage]. Zero leaves it to the consensus.
+	PathsNeeded float64
+
 	// AssumeDescriptors is for the study of archives, never for a live client.
 	// A relay whose descriptor is missing counts as usable and has no family. If
-	// its policy is unknown, it allows every port when it has the Exit flag.
+	// its policy is unknown, it allows every port when it has the Exit flag. No
+	// draw then fails with [ErrFewDescriptors].
 	AssumeDescriptors bool
 }
 

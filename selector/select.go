@@ -68,7 +68,7 @@ func (t *Table) plainAttempts() int { return max(32, 8192/(len(t.net.nodes)+1)) 
 const maxSetAside = 96
 
 // Select draws a path in tor's order: exit, guard, middle. It does not ask
-// whether the consensus is still live, so it also serves for archives.
+// whether the consensus is still live or well described, so it also serves for archives.
 func (t *Table) Select(req Request) (Path, error) {
 	if req.Rand == nil {
 		req.Rand = cryptoSource{}
@@ -179,7 +179,7 @@ func (t *Table) complete(exit *Relay, req *Request) (Path, error) {
 // noRelay counts why each relay could not fill a position beside the hops chosen so far.
 func (t *Table) noRelay(pos Position, req *Request, chosen ...*Relay) *NoRelayError {
 	n := t.net
-	e := &NoRelayError{Position: pos, Target: req.Target}
+	e := &NoRelayError{Position: pos, Target: req.Target, hint: n.hintIfBare()}
 	nodes := n.Relays()
 	if pos == Guard && n.rules.UseBridges {
 		nodes = n.Bridges()

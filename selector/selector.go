@@ -24,8 +24,8 @@ type Selector interface {
 	// previous network stays in force for as long as it is reasonably live.
 	Update(*Network) error
 
-	// Select draws a path. It fails with [ErrNoNetwork], [ErrNotLive] or a
-	// [*NoRelayError] rather than bend a rule.
+	// Select draws a path. It fails with [ErrNoNetwork], [ErrNotLive],
+	// [ErrFewDescriptors] or a [*NoRelayError] rather than bend a rule.
 	Select(Request) (Path, error)
 
 	// Table returns the network and weights in force: nil before the first Update.
@@ -99,6 +99,9 @@ func (e *engine) Select(req Request) (Path, error) {
 		c := t.net.consensus
 		return Path{}, fmt.Errorf("%w: the latest is valid from %s to %s, and the clock says %s", ErrNotLive,
 			c.ValidAfter.Format(time.RFC3339), c.ValidUntil.Format(time.RFC3339), req.Now.UTC().Format(time.RFC3339))
+	}
+	if err := t.net.checkCoverage(); err != nil {
+		return Path{}, err
 	}
 	if req.Guards == nil {
 		req.Guards = e.guards

@@ -87,7 +87,7 @@ func (f *preselectFlags) run(cmd *cobra.Command, dir string) error {
 	}
 	r, err := preselect.Run(cmd.Context(), c)
 	switch {
-	case errors.Is(err, selector.ErrNoNetwork), errors.Is(err, selector.ErrNotLive), errors.Is(err, preselect.ErrFewDescriptors):
+	case errors.Is(err, selector.ErrNoNetwork), errors.Is(err, selector.ErrNotLive), errors.Is(err, selector.ErrFewDescriptors):
 		return fmt.Errorf("%w; use tor for a minute, stop it, and try again", err)
 	case err != nil:
 		return err

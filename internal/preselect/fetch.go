@@ -89,7 +89,7 @@ func (s *source) await(ctx context.Context, controlAddr string, lack error) (tab
 			}
 			seen = now
 		}
-		if enough == "1" && !errors.Is(lack, ErrFewDescriptors) {
+		if enough == "1" && !errors.Is(lack, selector.ErrFewDescriptors) {
 			return nil, lack, errors.New("tor has a consensus that is not in its cache (is the disk full?)")
 		}
 		select {

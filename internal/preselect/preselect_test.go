@@ -292,7 +292,7 @@ func TestRefusals(t *testing.T) {
 	s.onDay(0)
 	for _, scheme := range []selector.Scheme{wf.ByFamily(), wf.Capped(0.01, 0.02)} {
 		s.Selector = selector.New(scheme)
-		s.refuses("too few descriptors")
+		s.refuses("too few relay descriptors")
 	}
 	s.Selector = wf.New()
 	s.run()

@@ -20,12 +20,9 @@ import (
 // known. A guard without its descriptor escapes its family's limit.
 const minDescribed = 0.95
 
-// ErrFewDescriptors means that the weights depend on families, which are not known.
-var ErrFewDescriptors = errors.New("too few descriptors")
-
 // isLack reports whether a running tor would mend err.
 func isLack(err error) bool {
-	return errors.Is(err, selector.ErrNoNetwork) || errors.Is(err, selector.ErrNotLive) || errors.Is(err, ErrFewDescriptors)
+	return errors.Is(err, selector.ErrNoNetwork) || errors.Is(err, selector.ErrNotLive) || errors.Is(err, selector.ErrFewDescriptors)
 }
 
 // A source is tor's cached directory, under tor's options.
@@ -112,7 +109,7 @@ func (s *source) weigh() (*selector.Table, error) {
 	}
 	if share := describedShare(network); share < minDescribed {
 		return nil, fmt.Errorf("%w: %s needs families, and tor knows them for %d%% of the guards' bandwidth, not %.0f%%",
-			ErrFewDescriptors, table.Weights().Name, int(100*share), 100*minDescribed)
+			selector.ErrFewDescriptors, table.Weights().Name, int(100*share), 100*minDescribed)
 	}
 	return table, nil
 }

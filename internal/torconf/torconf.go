@@ -17,7 +17,7 @@ var RuleOptions = []string{
 	"ReachableAddresses", "ReachableORAddresses", "ClientUseIPv4", "ClientUseIPv6",
 	"LongLivedPorts", "EnforceDistinctSubnets", "UseGuardFraction", "UseBridges", "Bridge",
 	"NumEntryGuards", "NumPrimaryGuards", "GuardLifetime", "UseMicrodescriptors",
-	"GeoIPFile", "GeoIPv6File",
+	"GeoIPFile", "GeoIPv6File", "PathsNeededToBuildCircuits",
 }
 
 // A Reader converts options, and keeps the first failure.
@@ -100,6 +100,7 @@ func (r *Reader) Rules() selector.Rules {
 	rules.MiddleNodes = r.nodes("MiddleNodes", r.Get("MiddleNodes"))
 	rules.ExitNodes = r.nodes("ExitNodes", r.Get("ExitNodes"))
 	rules.LongLivedPorts = r.Ports("LongLivedPorts")
+	rules.PathsNeeded = max(0, r.Fraction("PathsNeededToBuildCircuits"))
 	rules.AllowSameSubnet = !r.On("EnforceDistinctSubnets")
 	for _, list := range r.Options["NodeFamily"] {
 		rules.NodeFamilies = append(rules.NodeFamilies, r.nodes("NodeFamily", list))

@@ -9,6 +9,7 @@ import (
 
 	cp "github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/selector/internal/footer"
 )
 
 // A Split is the fraction of a relay's bandwidth that counts in each position.
@@ -16,22 +17,9 @@ type Split [3]float64
 
 const numPools = 4
 
-// none marks the one factor that no footer carries: an Exit relay as guard.
-const none = cp.WeightKey(math.MaxUint8)
-
-var rows = [3][numPools]cp.WeightKey{
-	selector.Guard:  {selector.PoolG: cp.Wgg, selector.PoolM: cp.Wgm, selector.PoolE: none, selector.PoolD: cp.Wgd},
-	selector.Middle: {selector.PoolG: cp.Wmg, selector.PoolM: cp.Wmm, selector.PoolE: cp.Wme, selector.PoolD: cp.Wmd},
-	selector.Exit:   {selector.PoolG: cp.Weg, selector.PoolM: cp.Wem, selector.PoolE: cp.Wee, selector.PoolD: cp.Wed},
-}
-
-var dirRow = [numPools]cp.WeightKey{
-	selector.PoolG: cp.Wgb, selector.PoolM: cp.Wmb, selector.PoolE: cp.Web, selector.PoolD: cp.Wdb,
-}
-
 // Key names the footer's weight for a pool in a position. There is none for
 // pool E in the guard position.
-func Key(pool selector.Pool, pos selector.Position) cp.WeightKey { return rows[pos][pool] }
+func Key(pool selector.Pool, pos selector.Position) cp.WeightKey { return footer.Positions[pos][pool] }
 
 // A Model is a footer as a client understands it.
 type Model struct {
@@ -43,13 +31,13 @@ type Model struct {
 	simple        bool // neither GuardFraction nor V2Dir changes any weight
 }
 
-// Read interprets footer, which is usually the network's own.
-func Read(n *selector.Network, footer *cp.Weights) *Model {
+// Read interprets a footer's weights, which are usually the network's own.
+func Read(n *selector.Network, weights *cp.Weights) *Model {
 	m := &Model{network: n, guardFraction: n.UseGuardFraction()}
 	scale := n.Scale()
-	for pos, row := range rows {
-		factors, ok := readRow(footer, row, scale)
-		dir, dirOK := readRow(footer, dirRow, scale)
+	for pos, row := range footer.Positions {
+		factors, ok := row.Factors(weights, scale)
+		dir, dirOK := footer.Dir.Factors(weights, scale)
 		if !ok || !dirOK {
 			m.plain[pos] = true
 			factors = [numPools]float64{1, 1, 1, 1}
@@ -62,20 +50,6 @@ func Read(n *selector.Network, footer *cp.Weights) *Model {
 	whole := Split{1, 1, 1}
 	m.simple = !m.guardFraction && m.dir == [numPools]Split{whole, whole, whole, whole}
 	return m
-}
-
-func readRow(footer *cp.Weights, keys [numPools]cp.WeightKey, scale int32) (row [numPools]float64, ok bool) {
-	for pool, key := range keys {
-		if key == none {
-			continue
-		}
-		w, ok := footer.Get(key)
-		if !ok || w < 0 {
-			return row, false
-		}
-		row[pool] = float64(min(w, scale)) / float64(scale)
-	}
-	return row, true
 }
 
 // Split returns the footer's fractions for a pool.
