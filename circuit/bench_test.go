@@ -100,17 +100,22 @@ func besideTor(b *testing.B, conflux string, opts ...Option) {
 
 // childrensWork returns the processor time of all the tors, or 0 except on Linux.
 func childrensWork() (nanoseconds float64) {
-	lists, _ := filepath.Glob("/proc/self/task/*/children")
-	for _, list := range lists {
-		pids, _ := os.ReadFile(list)
-		for pid := range strings.FieldsSeq(string(pids)) {
-			stat, _ := os.ReadFile("/proc/" + pid + "/schedstat")
-			first, _, _ := strings.Cut(string(stat), " ")
-			n, _ := strconv.ParseFloat(first, 64)
-			nanoseconds += n
-		}
+	for _, pid := range childrenOf("self") {
+		stat, _ := os.ReadFile("/proc/" + pid + "/schedstat")
+		first, _, _ := strings.Cut(string(stat), " ")
+		n, _ := strconv.ParseFloat(first, 64)
+		nanoseconds += n
 	}
 	return nanoseconds
+}
+
+func childrenOf(pid string) (pids []string) {
+	lists, _ := filepath.Glob("/proc/" + pid + "/task/*/children")
+	for _, list := range lists {
+		text, _ := os.ReadFile(list)
+		pids = append(pids, strings.Fields(string(text))...)
+	}
+	return pids
 }
 
 // reportRatio reports the geometric mean of x[i]/y[i], and its 95 % margin.

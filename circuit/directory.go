@@ -1,10 +1,12 @@
 package circuit
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/waterfill/waterfill/consensusparse"
@@ -130,14 +132,20 @@ func (d *directory) fetchDescriptors(ctx context.Context, conn *control.Conn) er
 			keys = append(keys, prefix+d.Consensus.Relays[i].Identity.String())
 		}
 	}
-	values, err := getEach(ctx, conn, keys)
-	if err != nil {
-		return err
+	if len(keys) == 0 {
+		return nil
 	}
 	var more []*consensusparse.Descriptor
-	for _, text := range values {
-		found, _, _ := parse(text) // a bad one stays missing
+	families := familiesOf(d.Descriptors)
+	err := getEach(ctx, conn, keys, func(values [][]byte) {
+		found, _, _ := parse(bytes.Join(values, nil)) // a bad one stays missing
+		for _, desc := range found {
+			desc.Family = families.share(desc.Family)
+		}
 		more = append(more, found...)
+	})
+	if err != nil {
+		return err
 	}
 	if before := d.count(); len(more) > 0 {
 		d.describe(d.Consensus, more)
@@ -146,20 +154,54 @@ func (d *directory) fetchDescriptors(ctx context.Context, conn *control.Conn) er
 	return nil
 }
 
-// getEach returns the values of GETINFO keys, with nil for those that tor refuses.
-func getEach(ctx context.Context, conn *control.Conn, keys []string) ([][]byte, error) {
-	const batch = 128 // commands about streams can slip in between batches
-	values := make([][]byte, len(keys))
-	for i, key := range keys {
-		err := conn.Send("GETINFO "+key, func(r control.Reply, _ error) { values[i], _ = r.Info(key) })
-		if err == nil && (i%batch == batch-1 || i == len(keys)-1) {
-			_, err = conn.GetInfo(ctx, "version") // answered after all that went before
-		}
-		if err != nil {
-			return nil, err
+// A familySet holds each family line once. The members of a family repeat theirs,
+// and come one at a time, so copies would be most of our memory.
+type familySet map[familyKey][][]consensusparse.FamilyMember
+
+type familyKey struct {
+	first consensusparse.Fingerprint
+	size  int
+}
+
+func familiesOf(descriptors []*consensusparse.Descriptor) familySet {
+	set := make(familySet)
+	for _, d := range descriptors {
+		if d != nil {
+			set.share(d.Family)
 		}
 	}
-	return values, nil
+	return set
+}
+
+// share returns the set's copy of a line.
+func (s familySet) share(line []consensusparse.FamilyMember) []consensusparse.FamilyMember {
+	if len(line) == 0 {
+		return line
+	}
+	key := familyKey{line[0].Identity, len(line)}
+	for _, held := range s[key] {
+		if &held[0] == &line[0] || slices.Equal(held, line) {
+			return held
+		}
+	}
+	s[key] = append(s[key], line)
+	return line
+}
+
+// getEach gives take the values of GETINFO keys, a batch at a time, with nil for
+// those that tor has none for.
+func getEach(ctx context.Context, conn *control.Conn, keys []string, take func(values [][]byte)) error {
+	for batch := range slices.Chunk(keys, 64) { // commands about streams can slip in between
+		values := make([][]byte, len(batch))
+		for i, key := range batch {
+			_ = conn.Send("GETINFO "+key, func(r control.Reply, _ error) { values[i], _ = r.Info(key) }) // it fails only if the next does
+		}
+		if _, err := conn.GetInfo(ctx, "version"); err != nil { // answered after all that went before
+			return err
+		}
+		take(values)
+	}
+	return nil
 }
 
 // countries asks tor where the relays are, so that a country code means to us
@@ -183,13 +225,11 @@ func (d *directory) countries(ctx context.Context, conn *control.Conn, option st
 	for i, addr := range addrs {
 		keys[i] = "ip-to-country/" + addr.String()
 	}
-	values, err := getEach(ctx, conn, keys)
-	if err != nil {
-		return nil, err
-	}
 	codes := make(map[netip.Addr]string, len(addrs))
-	for i, addr := range addrs {
-		codes[addr] = strings.Trim(string(values[i]), "?")
-	}
-	return func(addr netip.Addr) string { return codes[addr] }, nil
+	err = getEach(ctx, conn, keys, func(values [][]byte) {
+		for _, value := range values {
+			codes[addrs[0]], addrs = strings.Trim(string(value), "?"), addrs[1:]
+		}
+	})
+	return func(addr netip.Addr) string { return codes[addr] }, err
 }

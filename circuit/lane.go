@@ -82,7 +82,16 @@ func (l *lane) draw(n *selector.Network, req selector.Request) (selector.Path, e
 		path.Abandon()
 		return selector.Path{}, errBadPath
 	}
+	path.Guard, path.Middle, path.Exit = detach(path.Guard), detach(path.Middle), detach(path.Exit)
 	return path, nil
+}
+
+// detach copies a relay out of its network, all of which a circuit or a connection
+// would otherwise keep in memory for as long as it lasts.
+func detach(r *selector.Relay) *selector.Relay {
+	own := *r
+	own.Relay = new(*r.Relay)
+	return &own
 }
 
 var errBadPath = errors.New("the selector chose a path that tor's directory or settings do not allow")

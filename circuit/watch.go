@@ -124,7 +124,7 @@ func (w *watcher) onStream(e control.Stream) {
 // relay describes a hop, if only by its identity: tor's directory may be ahead of ours.
 func (w *watcher) relay(id consensusparse.Fingerprint) *selector.Relay {
 	if n := w.outlook.network; n != nil && n.Lookup(id) != nil {
-		return n.Lookup(id)
+		return detach(n.Lookup(id))
 	}
 	return &selector.Relay{Relay: &consensusparse.Relay{Identity: id}, Index: -1}
 }

@@ -25,7 +25,11 @@ type Certificate struct {
 // The error is for input that is too large or is something else altogether.
 // Signatures and expiry are left to [Certificate.Verify].
 func ParseCertificates(data []byte) (certs []*Certificate, skipped []*ParseError, err error) {
-	skipped, err = parseEach(data, format{"key certificates", "dir-key-certificate-version", MaxConsensusSize}, func(s *scanner) error {
+	return parseCertificates(whole(data))
+}
+
+func parseCertificates(file pieces) (certs []*Certificate, skipped []*ParseError, err error) {
+	skipped, err = parseEach(file, format{"key certificates", "dir-key-certificate-version", MaxConsensusSize}, func(s *scanner) error {
 		c, err := parseCertificate(s)
 		if err == nil {
 			certs = append(certs, c)

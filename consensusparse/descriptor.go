@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"iter"
 )
 
 // A Descriptor is what microdescriptors and server descriptors have in common.
@@ -35,57 +36,85 @@ type format struct {
 	limit   int
 }
 
-// parseEach cuts data into documents, each of which runs from a line that
+// pieces are the parts of a file, each of whole documents and valid until the next.
+type pieces = iter.Seq2[[]byte, error]
+
+func whole(data []byte) pieces { return func(yield func([]byte, error) bool) { yield(data, nil) } }
+
+// parseEach cuts a file into documents, each of which runs from a line that
 // begins with f.keyword to the next such line or annotation, and hands them to
 // parse, positioned on their first item. Cutting first confines each fault to
 // its own document.
-func parseEach(data []byte, f format, parse func(*scanner) error) (skipped []*ParseError, err error) {
-	text, err := normalize(data, f.limit)
-	if err != nil {
-		return nil, err
+func parseEach(file pieces, f format, parse func(*scanner) error) (skipped []*ParseError, err error) {
+	c := cutter{format: f, parse: parse}
+	for piece, err := range file {
+		if err == nil {
+			err = c.cut(piece)
+		}
+		if err != nil {
+			return nil, err
+		}
 	}
-	file := scanner{text: text}
+	if !c.found && c.stray != nil {
+		return nil, c.stray
+	}
+	return c.skipped, nil
+}
+
+// A cutter is the state of [parseEach].
+type cutter struct {
+	format
+	parse func(*scanner) error
+
+	lines, count int
+	found        bool        // some document of the format
+	stray        *ParseError // about other text before that
+	skipped      []*ParseError
+}
+
+func (c *cutter) cut(piece []byte) error {
+	text, err := normalize(piece, c.limit)
+	if err != nil {
+		return err
+	}
+	file := scanner{text: text, lines: c.lines}
 	var doc scanner
-	var stray *ParseError
-	found, count := false, 0
 	for !file.atEnd() {
 		start, lines := file.pos, file.lines
 		if line := file.readLine(); len(skipSpace(line)) == 0 || line[0] == '@' {
 			continue
 		}
-		if count++; count > MaxDescriptors {
-			return nil, &ParseError{Line: lines + 1, Err: fmt.Errorf("%w: the limit is %d %s", ErrTooLarge, MaxDescriptors, f.name)}
+		if c.count++; c.count > MaxDescriptors {
+			return &ParseError{Line: lines + 1, Err: fmt.Errorf("%w: the limit is %d %s", ErrTooLarge, MaxDescriptors, c.name)}
 		}
-		if !found && stray == nil && !f.begins(text[start:]) {
-			stray = &ParseError{Line: lines + 1, Err: wrongDocument(f.name, text[start:])}
+		if !c.found && c.stray == nil && !c.begins(text[start:]) {
+			c.stray = &ParseError{Line: lines + 1, Err: wrongDocument(c.name, text[start:])}
 			if isOtherDocument(text[start:]) {
-				return nil, stray
+				return c.stray
 			}
 		}
 		// No authority writes blank lines at the end; a shell or an editor did.
 		end := file.pos
-		for !file.atEnd() && text[file.pos] != '@' && !f.begins(text[file.pos:]) {
+		for !file.atEnd() && text[file.pos] != '@' && !c.begins(text[file.pos:]) {
 			if len(skipSpace(file.readLine())) > 0 {
 				end = file.pos
 			}
 		}
 		doc = scanner{text: text[start:end], lines: lines, line: lines + 1}
 		switch {
-		case !f.begins(doc.text):
-			err = malformed("text between "+f.name+":", doc.readLine())
+		case !c.begins(doc.text):
+			err = malformed("text between "+c.name+":", doc.readLine())
 		case doc.next():
-			found, err = true, parse(&doc)
+			c.found, err = true, c.parse(&doc)
 		default:
-			found, err = true, doc.err
+			c.found, err = true, doc.err
 		}
 		if err != nil {
-			skipped = append(skipped, doc.fail(err))
+			c.skipped = append(c.skipped, doc.fail(err))
 		}
 	}
-	if !found && stray != nil {
-		return nil, stray
-	}
-	return skipped, nil
+	c.lines = file.lines
+	return nil
 }
 
 func (f *format) begins(text []byte) bool {

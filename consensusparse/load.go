@@ -1,6 +1,7 @@
 package consensusparse
 
 import (
+	"bufio"
 	"bytes"
 	"errors"
 	"fmt"
@@ -71,9 +72,9 @@ func (l loader) loadDir(dir string) (*Directory, error) {
 	if err != nil {
 		return nil, err
 	}
-	cache, parse := "cached-descriptors", ParseServerDescriptors
+	cache, parse := "cached-descriptors", parseServerDescriptors
 	if c.Flavor == Microdesc {
-		cache, parse = "cached-microdescs", ParseMicrodescriptors
+		cache, parse = "cached-microdescs", parseMicrodescriptors
 	}
 	var descriptors []*Descriptor
 	var skipped []*ParseError
@@ -86,7 +87,7 @@ func (l loader) loadDir(dir string) (*Directory, error) {
 		descriptors = append(descriptors, more...)
 	}
 	d := NewDirectory(c, descriptors)
-	if d.Certificates, err = loadOptional(l, l.join(dir, "cached-certs"), MaxConsensusSize, ParseCertificates, &skipped); err != nil {
+	if d.Certificates, err = loadOptional(l, l.join(dir, "cached-certs"), MaxConsensusSize, parseCertificates, &skipped); err != nil {
 		return nil, err
 	}
 	d.Skipped = skipped
@@ -123,7 +124,7 @@ func (l loader) newestConsensus(names []string) (*Consensus, error) {
 	var best *consensusParser
 	var bestName string
 	for _, name := range names {
-		data, err := l.read(name, MaxConsensusSize)
+		data, err := l.readAll(name, MaxConsensusSize)
 		if err != nil {
 			return nil, err
 		}
@@ -142,15 +143,12 @@ func (l loader) newestConsensus(names []string) (*Consensus, error) {
 
 // loadOptional parses a file of many documents, which need not exist.
 func loadOptional[T *Descriptor | *Certificate](
-	l loader, name string, limit int, parse func([]byte) ([]T, []*ParseError, error), skipped *[]*ParseError,
+	l loader, name string, limit int, parse func(pieces) ([]T, []*ParseError, error), skipped *[]*ParseError,
 ) ([]T, error) {
-	data, err := l.read(name, limit)
+	docs, bad, err := parse(l.read(name, limit))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
-	} else if err != nil {
-		return nil, err
 	}
-	docs, bad, err := parse(data)
 	for _, e := range bad {
 		e.File = name
 	}
@@ -158,27 +156,79 @@ func loadOptional[T *Descriptor | *Certificate](
 	return docs, inFile(name, err)
 }
 
-// read refuses an oversized file unread, and stops an endless pipe at the limit.
-func (l loader) read(name string, limit int) ([]byte, error) {
+// openWithin refuses an oversized file unread. It returns the size that the file claims.
+func (l loader) openWithin(name string, limit int) (fs.File, int, error) {
 	f, err := l.open(name)
+	if err != nil {
+		return nil, 0, err
+	}
+	info, err := f.Stat()
+	if err == nil && info.Size() > int64(limit) {
+		err = &ParseError{File: name, Err: tooManyBytes(limit)}
+	}
+	if err != nil {
+		f.Close()
+		return nil, 0, err
+	}
+	return f, int(max(info.Size(), 0)), nil
+}
+
+// readAll stops an endless pipe at the limit.
+func (l loader) readAll(name string, limit int) ([]byte, error) {
+	f, size, err := l.openWithin(name, limit)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
-	info, err := f.Stat()
-	if err != nil {
+	buf := bytes.NewBuffer(make([]byte, 0, size+bytes.MinRead))
+	if _, err := buf.ReadFrom(io.LimitReader(f, int64(limit)+1)); err != nil {
 		return nil, err
 	}
-	if info.Size() <= int64(limit) {
-		buf := bytes.NewBuffer(make([]byte, 0, max(info.Size(), 0)+bytes.MinRead))
-		if _, err := buf.ReadFrom(io.LimitReader(f, int64(limit)+1)); err != nil {
-			return nil, err
+	if buf.Len() > limit {
+		return nil, &ParseError{File: name, Err: tooManyBytes(limit)}
+	}
+	return buf.Bytes(), nil
+}
+
+const pieceSize = 256 << 10
+
+// read cuts a cache of tor's at its annotations, since its text is many times the
+// size of what is kept. A file that does not begin with one comes whole.
+func (l loader) read(name string, limit int) pieces {
+	return func(yield func([]byte, error) bool) {
+		f, _, err := l.openWithin(name, limit)
+		if err != nil {
+			yield(nil, err)
+			return
 		}
-		if buf.Len() <= limit {
-			return buf.Bytes(), nil
+		defer f.Close()
+		rest := &io.LimitedReader{R: f, N: int64(limit) + 1}
+		in := bufio.NewScanner(rest)
+		in.Buffer(make([]byte, pieceSize), limit+2)
+		in.Split(func(data []byte, atEOF bool) (int, []byte, error) {
+			end := 0
+			switch {
+			case rest.N == 0:
+				return 0, nil, &ParseError{Err: tooManyBytes(limit)}
+			case atEOF:
+				end = len(data)
+			case hasPrefix(data, "@"):
+				end = bytes.LastIndex(data, []byte("\n@")) + 1
+			}
+			if end == 0 {
+				return 0, nil, nil
+			}
+			return end, data[:end], nil
+		})
+		for in.Scan() {
+			if !yield(in.Bytes(), nil) {
+				return
+			}
+		}
+		if err := in.Err(); err != nil {
+			yield(nil, err)
 		}
 	}
-	return nil, &ParseError{File: name, Err: tooManyBytes(limit)}
 }
 
 func inFile(name string, err error) error {

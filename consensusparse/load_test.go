@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"reflect"
 	"strings"
 	"testing"
 	"testing/fstest"
@@ -86,6 +87,30 @@ func TestLoadNamesTheFile(t *testing.T) {
 	for _, name := range []string{dir, filepath.Join(dir, "absent")} {
 		if _, err := cp.Load(name); !errors.Is(err, fs.ErrNotExist) || !strings.Contains(err.Error(), name) {
 			t.Errorf("got %v", err)
+		}
+	}
+}
+
+// A cache is read in pieces, which must change nothing.
+func TestLoadLargeCache(t *testing.T) {
+	n := docgen.Random(1, 6000)
+	text := strings.ReplaceAll("\n"+string(n.Microdescriptors()), "\nonion-key\n", "\n@last-listed 2026-01-01 00:00:00\nonion-key\n")[1:]
+	last := strings.LastIndex(text, "ntor-onion-key ")
+	text = text[:last] + strings.Replace(text[last:], " ", " !", 1)
+	descriptors, skipped, err := cp.ParseMicrodescriptors([]byte(text))
+	if err != nil || len(skipped) != 1 || len(text) < 3<<18 {
+		t.Fatalf("%d bytes: skipped %v, %v", len(text), skipped, err)
+	}
+	for _, text := range []string{text, strings.ReplaceAll(text, "\n", "\r\n"), "\uFEFF" + text} {
+		got, err := cp.LoadFS(fstest.MapFS{"cached-microdesc-consensus": {Data: n.Consensus()}, "cached-microdescs": {Data: []byte(text)}}, ".")
+		if err != nil {
+			t.Fatal(err)
+		}
+		if !reflect.DeepEqual(got.Descriptors, cp.NewDirectory(got.Consensus, descriptors).Descriptors) {
+			t.Errorf("beginning %.5q: the descriptors differ", text)
+		}
+		if len(got.Skipped) != 1 || got.Skipped[0].Line != skipped[0].Line {
+			t.Errorf("beginning %.5q: skipped %v, want %v", text, got.Skipped, skipped)
 		}
 	}
 }

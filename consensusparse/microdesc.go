@@ -7,8 +7,12 @@ import "crypto/sha256"
 // itself, and is reported in skipped. The error is for input that is too
 // large or is something else altogether.
 func ParseMicrodescriptors(data []byte) (descriptors []*Descriptor, skipped []*ParseError, err error) {
+	return parseMicrodescriptors(whole(data))
+}
+
+func parseMicrodescriptors(file pieces) (descriptors []*Descriptor, skipped []*ParseError, err error) {
 	var p microdescParser
-	skipped, err = parseEach(data, format{"microdescriptors", "onion-key", MaxDescriptorsSize}, func(s *scanner) error {
+	skipped, err = parseEach(file, format{"microdescriptors", "onion-key", MaxDescriptorsSize}, func(s *scanner) error {
 		d := new(Descriptor)
 		if err := p.parse(s, d); err != nil {
 			return err

@@ -218,7 +218,7 @@ func (m *memo[T]) get(line []byte, parse func([]byte) (T, error)) (T, error) {
 		return m.lastValue, nil
 	}
 	if v, ok := m.values[string(line)]; ok {
-		m.lastLine, m.lastValue = line, v
+		m.lastLine, m.lastValue = append(m.lastLine[:0], line...), v
 		return v, nil
 	}
 	v, err := parse(line)

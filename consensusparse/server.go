@@ -39,8 +39,12 @@ type Router struct {
 // It checks family certificates, but not the relay's signature on its own
 // descriptor: a digest in a verified consensus is what vouches for that.
 func ParseServerDescriptors(data []byte) (descriptors []*Descriptor, skipped []*ParseError, err error) {
+	return parseServerDescriptors(whole(data))
+}
+
+func parseServerDescriptors(file pieces) (descriptors []*Descriptor, skipped []*ParseError, err error) {
 	var p serverParser
-	skipped, err = parseEach(data, format{"server descriptors", "router", MaxDescriptorsSize}, func(s *scanner) error {
+	skipped, err = parseEach(file, format{"server descriptors", "router", MaxDescriptorsSize}, func(s *scanner) error {
 		d, err := p.parse(s)
 		if err == nil {
 			descriptors = append(descriptors, d)
