@@ -1,10 +1,10 @@
 package circuit
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 
+	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/selector"
 )
@@ -48,8 +48,7 @@ func (p *pool) testingRoute() (testing bool) {
 func (p *pool) launch(l *lane, path selector.Path) *circuit {
 	c := &circuit{lane: l, path: path, launched: p.clock.now()}
 	l.circuits = append(l.circuits, c)
-	hops := c.hops()
-	p.tor.send(fmt.Sprintf("EXTENDCIRCUIT 0 $%v,$%v,$%v", hops[0], hops[1], hops[2]), func(r control.Reply, err error) {
+	p.tor.send(extendCommand(path.Guard.Identity, path.Middle.Identity, path.Exit.Identity), func(r control.Reply, err error) {
 		c.id, err = extended(r, err)
 		switch {
 		case c.state == circuitGone:
@@ -59,14 +58,20 @@ func (p *pool) launch(l *lane, path selector.Path) *circuit {
 			p.waiters.started()
 		case control.Refused(err, control.CodeInternal):
 			p.uplink.refused(c, p.outlook.network, p.clock.now())
-			p.fail(c, setback{why: "tor could not connect to the guard"})
-		default:
+			p.fail(c, setback{why: "tor could not reach the guard: no route to it"})
+		case control.Refused(err, control.CodeUnknown):
 			// Tor has moved on to a directory that lacks one of the relays.
 			p.outdated()
 			p.fail(c, setback{why: "tor does not know one of its relays", newExit: true, counts: true})
+		default:
+			p.fail(c, setback{why: err.Error(), counts: true})
 		}
 	})
 	return c
+}
+
+func extendCommand(guard, middle, exit consensusparse.Fingerprint) string {
+	return fmt.Sprintf("EXTENDCIRCUIT 0 $%v,$%v,$%v", guard, middle, exit)
 }
 
 // extended reads the answer to EXTENDCIRCUIT.
@@ -98,15 +103,15 @@ func (p *pool) onCircuit(e control.Circuit) {
 	case c.state == circuitBuilding:
 		c.state, p.unproven = circuitHeld, false
 		c.lane.noteSuccess()
+		p.health.circuitBuilt()
 		p.judge(c, c.path.Built(p.clock.wall()))
 	}
 }
 
 func (p *pool) onEnd(c *circuit, e control.Circuit) {
-	s := setback{why: string(cmp.Or(e.RemoteReason, e.Reason, "closed")), newExit: c.reached > 0}
+	s := setback{why: p.health.explain(e), newExit: c.reached > 0}
 	switch {
-	case e.Reason == "FINISHED" || e.Reason == "REQUESTED":
-		// Tor was told to, as by a change of EntryNodes, or found it idle.
+	case onRequest(e):
 		p.noteClosed(c)
 		p.drop(c)
 	case e.Reason == "TIMEOUT" && e.RemoteReason == "" && c.state == circuitBuilding:
@@ -125,6 +130,9 @@ func (p *pool) onEnd(c *circuit, e control.Circuit) {
 		p.fail(c, s)
 	}
 }
+
+// onRequest reports whether tor was told to end a circuit, as by a change of EntryNodes, or found it idle.
+func onRequest(e control.Circuit) bool { return e.Reason == "FINISHED" || e.Reason == "REQUESTED" }
 
 // blameGuard counts a circuit that has failed against its guard, if that never answered.
 func (p *pool) blameGuard(c *circuit) {

@@ -2,14 +2,13 @@ package circuit
 
 import (
 	"context"
-	"errors"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"sync"
 
+	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/internal/preselect"
 	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/internal/torstate"
@@ -17,15 +16,27 @@ import (
 
 // A child is the tor of a Manager that started one. One goroutine uses it.
 type child struct {
-	config torproc.Config
+	config  torproc.Config
+	options control.Options // the user's, as of the last start
 	// stop ends the process, without that ending the Manager.
 	stop func()
 }
 
 // prepareChild decides how tor will be run.
-func (m *Manager) prepareChild() error {
+func (m *Manager) prepareChild(ctx context.Context) error {
 	o := &m.opts
-	c := &child{config: o.torConfig(filepath.Join(o.stateDir, "tor")), stop: func() {}}
+	options, err := m.readTorrc(ctx)
+	if err != nil {
+		return err
+	}
+	for _, name := range torproc.Overruled(options) {
+		m.log.urgent.Warn("an option of the torrc is ignored: waterfill runs this tor, and keeps its data in the state directory", "option", name)
+	}
+	name := "tor"
+	if o.steering == steerNothing {
+		name = "tor-plain" // it keeps guards of its own
+	}
+	c := &child{config: o.torConfig(filepath.Join(o.stateDir, name)), options: options, stop: func() {}}
 	removeData := func() {}
 	if o.stateDir == "" {
 		dir, err := os.MkdirTemp("", "waterfill-tor-")
@@ -34,11 +45,11 @@ func (m *Manager) prepareChild() error {
 		}
 		c.config.DataDir, removeData = dir, func() { os.RemoveAll(dir) }
 	}
-	if !o.guardsOnly {
+	if o.steering == steerPaths {
 		// On the command line these hold from the start, and through a reload.
 		c.config.Args = append(c.config.Args, optLeaveStreams, "1", optNoPrediction, "1")
 	}
-	if !o.namesSocksPort() {
+	if !torproc.NamesSocksPort(options) {
 		c.config.Args = append(c.config.Args, "+SocksPort", "auto")
 	}
 	m.child, m.lease.ownTor, m.sharer.ownTor = c, true, true
@@ -49,13 +60,14 @@ func (m *Manager) prepareChild() error {
 	return os.MkdirAll(c.config.DataDir, 0o700)
 }
 
-var socksPortLine = regexp.MustCompile(`(?im)^\s*[-+/]*(__)?SocksPort\b`)
-
-// namesSocksPort reports whether the user chose a SocksPort. If not, tor would
-// take 9050, which the system's tor is likely to hold.
-func (o *options) namesSocksPort() bool {
-	torrc, _ := os.ReadFile(o.torrc) // tor reports a file that cannot be read
-	return socksPortLine.Match(torrc) || socksPortLine.MatchString(strings.Join(o.torArgs, "\n"))
+// readTorrc asks tor what it makes of the user's configuration, and fails if either
+// of us could not run by it. Any goroutine may call it.
+func (m *Manager) readTorrc(ctx context.Context) (control.Options, error) {
+	options, err := torproc.Options(ctx, m.opts.torConfig(m.opts.stateDir))
+	if err == nil {
+		_, err = parseConfig(options, m.opts.steering)
+	}
+	return options, err
 }
 
 // launch gives tor its guards, and starts it.
@@ -90,13 +102,13 @@ func (m *Manager) giveGuards(ctx context.Context) error {
 		return nil
 	}
 	r, err := m.preselect(ctx)
-	switch _, refused := errors.AsType[*OptionError](err); {
+	switch {
 	case err == nil && m.watcher != nil:
 		m.log.Info("tor has its guards", "weights", r.Weights.Name, "reason", r.Weights.Reason, "drawn", r.Added)
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		m.watcher.begin(r)
-	case refused || ctx.Err() != nil || m.watcher != nil:
+	case ctx.Err() != nil || m.watcher != nil:
 		return err
 	default:
 		m.sharer.notGiven = err // steered paths do not depend on it
@@ -104,19 +116,20 @@ func (m *Manager) giveGuards(ctx context.Context) error {
 	return nil
 }
 
-func (m *Manager) preselect(ctx context.Context) (_ *preselect.Result, err error) {
+func (m *Manager) preselect(ctx context.Context) (*preselect.Result, error) {
 	c := preselect.Config{
-		Tor: m.child.config, Selector: m.main.selector, Saved: m.main.lasting().Status(), Fetch: true, Now: m.opts.clock.wall,
-		Keep: preselect.KeepOurs, // the directory is ours
-	}
-	if c.Options, err = torproc.Options(ctx, c.Tor); err != nil {
-		return nil, err
-	}
-	if _, err := parseConfig(c.Options, m.opts.guardsOnly); err != nil {
-		return nil, err
+		Tor: m.child.config, Options: m.child.options, Selector: m.main.selector, Saved: m.main.lasting().Status(), Now: m.opts.clock.wall,
+		Keep:  preselect.KeepOurs, // the directory is ours
+		Fetch: true,
+		OnFetch: func(b control.Bootstrap) {
+			m.mu.Lock()
+			defer m.mu.Unlock()
+			m.outlook.paused = errFetching
+			m.pool.health.noteBootstrap(b)
+		},
 	}
 	// While tor builds the circuits it is tor that keeps the guards, and the saved ones go stale.
-	if m.opts.guardsOnly {
+	if m.watcher != nil {
 		if file, err := torstate.Load(c.Tor.DataDir); err == nil && len(drawnIn(file)) > 0 {
 			c.Saved = nil
 		}
@@ -125,10 +138,13 @@ func (m *Manager) preselect(ctx context.Context) (_ *preselect.Result, err error
 }
 
 // relaunch restarts tor, whose free SocksPort was at socksAddr and stays there.
-func (m *Manager) relaunch(socksAddr string) error {
+func (m *Manager) relaunch(socksAddr string) (err error) {
 	m.child.stop()
+	if m.child.options, err = m.readTorrc(m.ctx); err != nil {
+		return err
+	}
 	for option := range slices.Chunk(m.child.config.Args, 2) {
-		if rest, auto := strings.CutPrefix(option[1], "auto"); auto && socksAddr != "" && socksPortLine.MatchString(option[0]) {
+		if rest, auto := strings.CutPrefix(option[1], "auto"); auto && socksAddr != "" && strings.EqualFold(strings.TrimLeft(option[0], "-+_"), "SocksPort") {
 			option[1] = socksAddr + rest
 			break
 		}

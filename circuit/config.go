@@ -25,8 +25,19 @@ var configOptions = slices.Concat([]string{
 // optConflux is new in tor 0.4.8.
 const optConflux = "ConfluxEnabled"
 
+// A steering is how much of tor's choosing we do.
+type steering uint8
+
+const (
+	steerPaths   steering = iota
+	steerGuards           // tor builds the circuits
+	steerNothing          // and chooses their guards, as a baseline
+)
+
 // A config is what tor's options mean for us. It is immutable.
 type config struct {
+	steering    steering
+	nodeLists   []string       // the options that list relays, of those that are set
 	rules       selector.Rules // without Country and Bridges, which take more asking
 	rulesText   string         // differs if the rules do
 	countries   string         // an option that names a country, if any does
@@ -37,6 +48,7 @@ type config struct {
 
 	dataDir        string // empty if it is tor's default
 	offline        bool
+	noPrediction   bool
 	dirtiness      time.Duration
 	buildTimeout   time.Duration
 	socksTimeout   time.Duration
@@ -62,15 +74,15 @@ func everySocksPortHas(opts control.Options, flag string) bool {
 }
 
 // refuseOptions fails r on an option that cannot go with the way that tor is steered.
-func refuseOptions(r *torconf.Reader, guardsOnly bool) {
+func refuseOptions(r *torconf.Reader, how steering) {
 	refuse := func(name string, when bool, why string) {
 		if when {
 			r.Check(name, errors.New(why))
 		}
 	}
-	refuse("UseEntryGuards", !r.On("UseEntryGuards"), "paths always begin at a guard")
-	if guardsOnly {
-		refuse("UseBridges", r.On("UseBridges"), preselect.ErrBridges.Error())
+	refuse("UseEntryGuards", how != steerNothing && !r.On("UseEntryGuards"), "paths always begin at a guard")
+	refuse("UseBridges", how == steerGuards && r.On("UseBridges"), preselect.ErrBridges.Error())
+	if how != steerPaths {
 		return
 	}
 	refuse("TrackHostExits", r.Get("TrackHostExits") != "", "it ties a host to an exit, and the selector chooses exits")
@@ -83,16 +95,18 @@ func refuseOptions(r *torconf.Reader, guardsOnly bool) {
 }
 
 // parseConfig reads tor's options.
-func parseConfig(opts control.Options, guardsOnly bool) (*config, error) {
+func parseConfig(opts control.Options, how steering) (*config, error) {
 	r := &torconf.Reader{Options: opts}
-	refuseOptions(r, guardsOnly)
+	refuseOptions(r, how)
 	c := &config{
+		steering:   how,
 		guards:     guardConfig{r.Number("NumEntryGuards"), r.Number("NumPrimaryGuards"), r.Seconds("GuardLifetime")},
 		microdescs: r.Get("UseMicrodescriptors") != "0",
 		pathBias:   make(map[string]float64),
 
 		dataDir:        r.Get("DataDirectory"),
 		offline:        r.On("DisableNetwork"),
+		noPrediction:   r.On(optNoPrediction),
 		dirtiness:      r.Seconds("MaxCircuitDirtiness"),
 		buildTimeout:   max(r.Seconds("CircuitBuildTimeout"), time.Minute),
 		socksTimeout:   r.Seconds("SocksTimeout"),
@@ -103,24 +117,38 @@ func parseConfig(opts control.Options, guardsOnly bool) (*config, error) {
 		keepAlive:      everySocksPortHas(opts, "KeepAliveIsolateSOCKSAuth"),
 		noIPv4:         everySocksPortHas(opts, "NoIPv4Traffic"),
 	}
-	if !guardsOnly { // or tor applies the rules itself
-		c.rules = r.Rules()
-	}
 	for _, name := range pathbias.Options {
 		c.pathBias[name] = r.Fraction(name)
 	}
-	if c.rules.UseBridges {
-		for _, text := range opts["Bridge"] {
+	// A tor that builds the circuits applies the rules itself. They then serve only
+	// to explain, and those that we cannot read are no reason to stop.
+	if how == steerPaths {
+		c.readRules(r)
+	} else if lenient := (&torconf.Reader{Options: opts}); c.readRules(lenient) != nil {
+		c.rules, c.bridgeLines = selector.Rules{}, nil
+	}
+	for _, name := range torconf.RuleOptions {
+		c.rulesText += fmt.Sprintf("\n%q", opts[name])
+	}
+	if r.Err != nil {
+		return c, &OptionError{r.Failed, r.Err}
+	}
+	return c, nil
+}
+
+func (c *config) readRules(r *torconf.Reader) error {
+	if c.rules = r.Rules(); c.rules.UseBridges {
+		for _, text := range r.Options["Bridge"] {
 			line, err := parseBridgeLine(text)
 			r.Check("Bridge", err)
 			c.bridgeLines = append(c.bridgeLines, line)
 		}
 	}
 	for _, name := range torconf.RuleOptions {
-		c.rulesText += fmt.Sprintf("\n%q", opts[name])
+		if strings.HasSuffix(name, "Nodes") && r.Get(name) != "" {
+			c.nodeLists = append(c.nodeLists, name)
+		}
 	}
-	if c.countries = r.Countries; r.Err != nil {
-		return c, &OptionError{r.Failed, r.Err}
-	}
-	return c, nil
+	c.countries = r.Countries
+	return r.Err
 }

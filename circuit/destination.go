@@ -10,8 +10,6 @@ import (
 	"github.com/waterfill/waterfill/selector"
 )
 
-func isOnion(host string) bool { return strings.HasSuffix(strings.ToLower(host), ".onion") }
-
 // target makes the checks that tor skips when a controller names the circuit,
 // and returns what an exit must allow. Its errors do not name the destination.
 func (c *config) target(host string, port uint16, resolve bool) (selector.Target, error) {

@@ -1,6 +1,7 @@
 package circuit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -47,6 +48,15 @@ type Conn struct {
 // service, and under [GuardsOnly] if the SocksPort is a Unix socket. Of a conflux
 // set, whose legs share only the exit, it is one leg.
 func (c *Conn) Path() selector.Path { return c.path }
+
+// CloseWrite sends what has been written, and then an end of file. Tor has no
+// half-closed streams: it ends this one in both directions, so read any answer first.
+func (c *Conn) CloseWrite() error {
+	if conn, ok := c.Conn.(interface{ CloseWrite() error }); ok {
+		return conn.CloseWrite()
+	}
+	return errors.ErrUnsupported
+}
 
 // Dial is [Dialer.DialContext] without a context.
 func (d *Dialer) Dial(network, address string) (net.Conn, error) {
@@ -135,6 +145,9 @@ func (d *Dialer) connect(ctx context.Context, network, address string) (*Conn, e
 		}
 	}
 	conn.Close()
+	if malformed := checkOnion(host); malformed != nil && ctx.Err() == nil && (errors.Is(err, ErrStreamFailed) || errors.Is(err, ErrForbidden)) {
+		return nil, malformed
+	}
 	return nil, d.explain(ctx, call, err)
 }
 
@@ -194,14 +207,13 @@ func (d *Dialer) explain(ctx context.Context, call *dial, err error) error {
 	}
 	d.m.mu.Lock()
 	defer d.m.mu.Unlock()
-	held := d.m.outlook.hold(d.m.opts.clock.now())
 	switch s := call.stream; {
 	case vague && s != nil && s.ended != "":
 		return fmt.Errorf("%w: tor gives the reason %s", ErrStreamFailed, s.ended)
-	case waited && held != nil:
-		return withReason(err, held)
 	case waited && s != nil:
-		return withReason(err, s.lastErr)
+		return withReason(err, cmp.Or(d.m.held(), s.lastErr, d.m.obstacle()))
+	case waited:
+		return withReason(err, d.m.obstacle())
 	}
 	return err
 }

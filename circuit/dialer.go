@@ -111,9 +111,13 @@ func (d *Dialer) SocksUser() string { return d.user }
 func (d *Dialer) NewIdentity() {
 	d.m.mu.Lock()
 	defer d.m.unlock()
-	if d.identity++; d.m.watcher != nil {
+	if d.renew(); d.m.watcher != nil {
 		d.m.send("SIGNAL NEWNYM", nil) // for other applications; tor may put it off for ten seconds
 	}
+}
+
+func (d *Dialer) renew() {
+	d.identity++
 	d.m.pool.retireIf(func(c *circuit) bool { return c.lane == d.lane && c.used() })
 }
 

@@ -53,9 +53,10 @@ func (d *directory) update(ctx context.Context, conn *control.Conn, c *config) e
 	return err
 }
 
+// isRefusal reports whether tor itself has said no, as it does to a key that it has nothing for.
 func isRefusal(err error) bool {
 	_, refused := errors.AsType[*control.Error](err)
-	return refused
+	return refused && !errors.Is(err, control.ErrFiltered)
 }
 
 // fetchConsensus takes tor's consensus, or notes why it cannot. Then the
@@ -193,11 +194,18 @@ func (s familySet) share(line []consensusparse.FamilyMember) []consensusparse.Fa
 func getEach(ctx context.Context, conn *control.Conn, keys []string, take func(values [][]byte)) error {
 	for batch := range slices.Chunk(keys, 64) { // commands about streams can slip in between
 		values := make([][]byte, len(batch))
+		var failed error
 		for i, key := range batch {
-			_ = conn.Send("GETINFO "+key, func(r control.Reply, _ error) { values[i], _ = r.Info(key) }) // it fails only if the next does
+			_ = conn.Send("GETINFO "+key, func(r control.Reply, err error) { // it fails only if the next does
+				if values[i], _ = r.Info(key); err != nil && !isRefusal(err) {
+					failed = err
+				}
+			})
 		}
 		if _, err := conn.GetInfo(ctx, "version"); err != nil { // answered after all that went before
 			return err
+		} else if failed != nil {
+			return failed
 		}
 		take(values)
 	}
@@ -206,13 +214,13 @@ func getEach(ctx context.Context, conn *control.Conn, keys []string, take func(v
 
 // countries asks tor where the relays are, so that a country code means to us
 // just what it does to tor.
-func (d *directory) countries(ctx context.Context, conn *control.Conn, option string) (func(netip.Addr) string, error) {
+func (d *directory) countries(ctx context.Context, conn *control.Conn, c *config) (func(netip.Addr) string, error) {
 	available, err := conn.GetInfo(ctx, "ip-to-country/ipv4-available")
 	if err != nil {
 		return nil, err
 	}
-	if available != "1" {
-		return nil, &OptionError{option, errors.New("it names a country, and tor has no GeoIPFile (on Debian, install tor-geoipdb)")}
+	if available != "1" && c.steering == steerPaths {
+		return nil, &OptionError{c.countries, errors.New("it names a country, and tor has no GeoIPFile (on Debian, install tor-geoipdb)")}
 	}
 	var addrs []netip.Addr
 	for i := range d.Consensus.Relays {

@@ -22,8 +22,9 @@ func (m *Manager) handle(e control.Event) {
 			m.pool.onCircuit(c)
 		}
 	case control.EventConnection:
-		if relay, failed := control.FailedConnection(e.Text); failed {
+		if relay, why, failed := control.FailedConnection(e.Text); failed {
 			m.pool.uplink.noteFailure(relay)
+			m.pool.health.connectFailure, m.pool.health.connectFailed = why, m.opts.clock.now()
 		}
 	case control.EventConfChanged:
 		m.onConfChanged(m.lease.onConfChanged(e))
@@ -43,6 +44,9 @@ func (m *Manager) handle(e control.Event) {
 	case control.EventStatusClient:
 		if strings.Contains(e.Text, " CIRCUIT_NOT_ESTABLISHED") {
 			m.pool.unproven = true
+		}
+		if b, ok := control.ParseBootstrap(e.Text); ok {
+			m.pool.health.noteBootstrap(b)
 		}
 		m.requestRefresh()
 	case control.EventNewDesc:

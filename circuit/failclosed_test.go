@@ -109,6 +109,32 @@ func TestReload(t *testing.T) {
 	}
 }
 
+func TestOurReloadLeavesTorNoCircuit(t *testing.T) {
+	r := newRig(t)
+	older := r.open(r.app(), r.echo)
+	m := r.attach()
+	open := r.open(m, r.echo)
+	r.settle(m)
+	before := m.Status(r.ctx).Circuits
+	r.must(r.tor.Configure(clientLines("ExitNodes e4")...))
+	r.must(m.Reload(r.ctx))
+	spares := 0
+	for _, c := range before {
+		if c.Spare {
+			spares++
+			if slices.ContainsFunc(m.Status(r.ctx).Circuits, func(o CircuitStatus) bool { return o.ID == c.ID }) {
+				t.Errorf("the spare circuit %d outlived the reload", c.ID)
+			}
+		}
+	}
+	r.eventually("the torrc is in force", func() bool { return r.spy.option("ExitNodes") == "e4" && r.spy.option(optLeaveStreams) == "1" })
+	r.steered(m)
+	r.must(errors.Join(ping(older), ping(open), m.Close()))
+	if spares == 0 || r.spy.option(optLeaveStreams) != "0" {
+		t.Errorf("there were %d spare circuits, and tor is left with %s", spares, r.spy.option(optLeaveStreams))
+	}
+}
+
 func TestTorrcLineClosesTheWindow(t *testing.T) {
 	r := newRig(t, optLeaveStreams+" 1")
 	m := r.attach()

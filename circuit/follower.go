@@ -30,7 +30,9 @@ type follower struct {
 
 	directory directory
 	network   *selector.Network // the last that was made
-	arrived   instant           // the consensus
+	deadEnd   error             // why that has no path at all, if so
+	consensus ConsensusStatus
+	arrived   instant // the consensus
 	// greeted is set once tor has been online with us. Joining it counts as a use.
 	greeted bool
 	nudged  instant
@@ -79,22 +81,13 @@ func (f *follower) update(ctx context.Context, conn *control.Conn, c *config) (n
 	if n.incomplete = dir.count() < len(dir.Consensus.Relays); n.incomplete {
 		n.patientUntil = f.arrived.add(descriptorGrace)
 	}
+	f.consensus.ValidAfter, f.consensus.ValidUntil = dir.Consensus.ValidAfter, dir.Consensus.ValidUntil
+	f.consensus.Relays, f.consensus.Described = len(dir.Consensus.Relays), dir.count()
 	if dir.fresh {
-		if c.rules.UseBridges && !slices.ContainsFunc(dir.bridges, func(b selector.Bridge) bool { return b.Descriptor != nil }) {
-			n.lacking = errNoBridge
-			return n, nil
-		}
-		network, err := f.build(ctx, conn, c)
-		if err != nil {
+		if n.lacking, err = f.build(ctx, conn, c); err != nil || n.lacking != nil {
 			return n, err
 		}
-		// Paths on the previous network would be no way out: tor builds only those
-		// whose descriptors it still has, and a cache could choose which.
-		if have, need := network.Coverage(); have < need {
-			n.lacking = fmt.Errorf("%w: they cover %d%% of paths, and %.0f%% are needed", errNoDescriptors, int(100*have), 100*need)
-			return n, nil
-		}
-		n.network, f.network, dir.fresh = network, network, false
+		n.network, dir.fresh = f.network, false
 	}
 	if !f.network.Live(now.wall) {
 		n.lacking = cmp.Or(dir.unreadable, errStale(dir.Consensus))
@@ -102,15 +95,30 @@ func (f *follower) update(ctx context.Context, conn *control.Conn, c *config) (n
 	return n, nil
 }
 
-func (f *follower) build(ctx context.Context, conn *control.Conn, c *config) (_ *selector.Network, err error) {
-	rules := c.rules
-	rules.Bridges = f.directory.bridges
+// build makes a network of the directory, or says what that lacks. Paths on the
+// previous one would be no way out: tor builds only those whose descriptors it
+// still has, and a cache could choose which.
+func (f *follower) build(ctx context.Context, conn *control.Conn, c *config) (lacking, err error) {
+	dir, rules := &f.directory, c.rules
+	rules.Bridges = dir.bridges
+	if rules.UseBridges && !slices.ContainsFunc(dir.bridges, func(b selector.Bridge) bool { return b.Descriptor != nil }) {
+		return errNoBridge, nil
+	}
 	if c.countries != "" {
-		if rules.Country, err = f.directory.countries(ctx, conn, c.countries); err != nil {
+		if rules.Country, err = dir.countries(ctx, conn, c); err != nil {
 			return nil, err
 		}
 	}
-	return selector.NewNetwork(f.directory.Directory, rules)
+	network, err := selector.NewNetwork(dir.Directory, rules)
+	if err != nil {
+		return nil, err
+	}
+	have, need := network.Coverage()
+	if f.consensus.Coverage, f.consensus.CoverageNeeded = have, need; have < need {
+		return fmt.Errorf("%w: they cover %d%% of paths, and %.0f%% are needed", errNoDescriptors, int(100*have), 100*need), nil
+	}
+	f.network, f.deadEnd = network, findDeadEnd(network, dir.Directory, rules)
+	return nil, nil
 }
 
 // nudge decides whether tor must be told that its directory is wanted. While

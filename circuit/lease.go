@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
 )
 
@@ -41,12 +42,12 @@ type note struct {
 // A lease is a Manager's hold on tor's settings. One goroutine uses it, but for
 // the methods that say otherwise.
 type lease struct {
-	clock      clock
-	guardsOnly bool     // tor builds the circuits, so its options are only read
-	options    []string // those to read, of the ones that this tor has
-	foundFree  bool     // no other Manager had left a note
-	ownTor     bool     // we started tor, so there is nothing to give back
-	ownPort    bool     // we opened the control port
+	clock     clock
+	steering  steering // unless we choose paths, tor's options are only read
+	options   []string // those to read, of the ones that this tor has
+	foundFree bool     // no other Manager had left a note
+	ownTor    bool     // we started tor, so there is nothing to give back
+	ownPort   bool     // we opened the control port
 
 	mu    sync.Mutex
 	since int64 // as in the note; zero until we have set anything
@@ -71,8 +72,25 @@ func (l *lease) join(ctx context.Context, conn *control.Conn) error {
 	l.options = slices.DeleteFunc(slices.Concat(leasedOptions, configOptions), func(name string) bool {
 		return name == optConflux && slices.Compare(v, []int{0, 4, 8}) < 0
 	})
+	if !l.ownTor && l.since == 0 {
+		if err := findFilter(ctx, conn); err != nil {
+			return err
+		}
+	}
 	_, err = l.hold(ctx, conn)
 	return err
+}
+
+// findFilter tries the commands that steer, on things that do not exist. It is
+// better to fail now than once tor is holding every stream for us.
+func findFilter(ctx context.Context, conn *control.Conn) error {
+	var nobody consensusparse.Fingerprint
+	for _, command := range []string{extendCommand(nobody, nobody, nobody), "ATTACHSTREAM 0 0", "CLOSESTREAM 0 1", "CLOSECIRCUIT 0"} {
+		if _, err := conn.Do(ctx, command); err != nil && !isRefusal(err) {
+			return err
+		}
+	}
+	return nil
 }
 
 // readNote returns the note in tor's options, brought up to date with what the
@@ -117,8 +135,8 @@ func (l *lease) hold(ctx context.Context, conn *control.Conn) (*settings, error)
 		return nil, err
 	}
 	s := &settings{edits: edits}
-	if l.guardsOnly {
-		s.config, err = parseConfig(opts, true)
+	if l.steering != steerPaths {
+		s.config, err = parseConfig(opts, l.steering)
 		return s, err
 	}
 	n, found := l.readNote(opts)
@@ -131,7 +149,7 @@ func (l *lease) hold(ctx context.Context, conn *control.Conn) (*settings, error)
 	if was := n.Was[optEntryNodes]; n.Pinned != "" && n.Pinned == opts.Get(optEntryNodes) {
 		want, users[optEntryNodes] = append(want, control.Setting{Name: optEntryNodes, Value: was}), []string{was}
 	}
-	s.config, err = parseConfig(users, false)
+	s.config, err = parseConfig(users, steerPaths)
 	if first {
 		if err != nil {
 			return nil, err // and tor is untouched
@@ -186,7 +204,7 @@ func (l *lease) onConfChanged(e control.Event) (change confChange) {
 		name, value, _ := strings.Cut(line.Text, "=")
 		changes[name] = value
 	}
-	if value, ok := changes[optLeaveStreams]; ok && !l.guardsOnly {
+	if value, ok := changes[optLeaveStreams]; ok && l.steering == steerPaths {
 		change.leaveStreams = new(value == "1")
 	}
 	// A Manager's own edits come with a new note.

@@ -78,7 +78,7 @@ func Attach(ctx context.Context, addr string, sel selector.Selector, opts ...Opt
 func newJoiner(sel selector.Selector, opts []Option) (*Manager, error) {
 	o := collect(opts)
 	if o.forStart {
-		return nil, errors.New("circuit: TorBinary, Torrc, TorOption, TorLog and GuardsOnly are for Start alone")
+		return nil, errors.New("circuit: TorBinary, Torrc, TorOption, TorLog, OnProgress and GuardsOnly are for Start alone")
 	}
 	return newManager(sel, o)
 }
@@ -100,7 +100,7 @@ func newManager(sel selector.Selector, o options) (*Manager, error) {
 		outlook: outlook{paused: ErrNotReady},
 		changed: make(chan struct{}),
 	}
-	m.lease.clock, m.lease.guardsOnly = o.clock, o.guardsOnly
+	m.lease.clock, m.lease.steering = o.clock, o.steering
 	m.sharer = sharer{log: m.log, mayAdopt: o.guards == nil}
 	m.follower = follower{clock: o.clock, log: m.log}
 	m.alarm.ring = m.tick
@@ -112,8 +112,8 @@ func newManager(sel selector.Selector, o options) (*Manager, error) {
 		return nil, err
 	}
 	m.router.main = m.main
-	if o.guardsOnly {
-		m.watcher = &watcher{router: m.router, strayed: m.requestRefresh}
+	if o.steering != steerPaths {
+		m.watcher = &watcher{router: m.router, strayed: m.requestRefresh, anyGuard: o.steering == steerNothing}
 		m.router.dialers[m.main.user] = m.main // with no lane in the pool, which stays idle
 	} else {
 		m.router.add(m.main)
@@ -138,7 +138,7 @@ func (m *Manager) start(ctx context.Context, addr string) error {
 		// settings back would send them along its own paths.
 		clean := errors.Is(m.Err(), ErrClosed)
 		if !clean {
-			m.log.Error("stopped steering tor", "error", m.Err())
+			m.log.Error("stopped steering tor", "error", m.Err(), "final", true)
 		}
 		m.exitErr = errors.Join(m.leave(conn, clean), m.release())
 	}()
@@ -190,6 +190,7 @@ func (m *Manager) tick() {
 		return
 	}
 	m.pool.sweep()
+	m.warnOfWaits()
 	m.router.stirred = true
 }
 
@@ -207,12 +208,14 @@ func (m *Manager) Close() error {
 func (m *Manager) Done() <-chan struct{} { return m.done }
 
 // Err is nil while the Manager runs. Then it is [ErrClosed], [ErrReplaced], an
-// [*OptionError] for an option that tor was given meanwhile, or the last words
-// of a tor that [Start] ran.
+// [*OptionError] for an option that tor was given meanwhile, the refusal of a
+// command by a filter on the control port, or the last words of a tor that [Start] ran.
 func (m *Manager) Err() error { return context.Cause(m.ctx) }
 
 // Ready waits until tor has a reasonably live consensus, and enough descriptors
-// for paths to be chosen. It wakes a tor that has stopped fetching them.
+// for paths to be chosen. It wakes a tor that has stopped fetching them. If tor's
+// options then leave no path at all, it returns an [*OptionError], though the Manager
+// goes on. Only [Manager.Status] tells whether a circuit could be built.
 func (m *Manager) Ready(ctx context.Context) error { return m.awaitDirectory(ctx, m.ready) }
 
 func (m *Manager) ready() bool { return m.outlook.hold(m.opts.clock.now()) == nil }
@@ -228,7 +231,15 @@ func (m *Manager) awaitDirectory(ctx context.Context, ok func() bool) error {
 	}
 	count(1)
 	defer count(-1)
-	return m.await(ctx, ok)
+	if err := m.await(ctx, ok); err != nil {
+		return err
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.outlook.atFault != nil && m.ready() {
+		return m.outlook.atFault
+	}
+	return nil
 }
 
 // await waits until ok, which is called under mu, returns true.
@@ -238,7 +249,7 @@ func (m *Manager) await(ctx context.Context, ok func() bool) error {
 			return err
 		}
 		m.mu.Lock()
-		done, paused, changed := ok(), m.outlook.hold(m.opts.clock.now()), m.changed
+		done, changed := ok(), m.changed
 		m.mu.Unlock()
 		if done {
 			return nil
@@ -247,7 +258,9 @@ func (m *Manager) await(ctx context.Context, ok func() bool) error {
 		case <-changed:
 		case <-m.ctx.Done():
 		case <-ctx.Done():
-			return withReason(context.Cause(ctx), paused)
+			m.mu.Lock()
+			defer m.mu.Unlock()
+			return withReason(context.Cause(ctx), m.held())
 		}
 	}
 }

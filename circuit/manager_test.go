@@ -191,6 +191,20 @@ func offlineTor(t *testing.T, args ...string) *torproc.Process {
 	return tor
 }
 
+func TestStartAsksTorForItsOptions(t *testing.T) {
+	t.Parallel()
+	r := newBareRig(t)
+	elsewhere := filepath.Join(t.TempDir(), "data")
+	m := r.startWith(abwrs.New(), Torrc(r.torrcFile("%include "+r.writeTorrc("SocksPort 127.0.0.1:auto\nDataDirectory "+elsewhere))))
+	if ports, err := r.watch(m.controlAddr).Listeners(r.ctx, "socks"); len(ports) != 1 {
+		t.Errorf("tor listens on %v, %v", ports, err)
+	}
+	r.must(m.Close())
+	if _, err := os.Stat(elsewhere); err == nil || !strings.Contains(r.log.String(), "option=DataDirectory") {
+		t.Error("the torrc's DataDirectory was made, or passed over in silence")
+	}
+}
+
 func TestWaysToJoin(t *testing.T) {
 	t.Parallel()
 	tortest.Require(t)
@@ -321,6 +335,14 @@ func TestTorsOwnCircuits(t *testing.T) {
 		t.Error("a .onion name that stands for a host was not steered")
 	}
 
+	// Tor would go on fetching by the circuits that it had before the spy came.
+	standing, err := r.spy.Circuits(r.ctx)
+	r.must(err)
+	for _, c := range standing {
+		if slices.Contains(c.BuildFlags, "ONEHOP_TUNNEL") && r.spy.hops(c.ID) == nil {
+			_, _ = r.spy.Do(r.ctx, fmt.Sprint("CLOSECIRCUIT ", c.ID)) // it may have closed itself
+		}
+	}
 	r.eventually("tor has fetched a consensus", func() bool {
 		return len(r.spy.find(func(s *seenStream) bool {
 			return s.first.Purpose == "DIR_FETCH" && s.connected && !s.waited && len(s.path) == 1

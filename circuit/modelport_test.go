@@ -139,6 +139,9 @@ func (m *model) command(c *controller, verb, args string) string {
 			identity, _ := consensusparse.ParseFingerprint(hop) // a bad one has no descriptor
 			path = append(path, identity)
 		}
+		if path[0] == (consensusparse.Fingerprint{}) {
+			return "552 No such router"
+		}
 		reply := m.launch(path)
 		m.recent = append(m.recent[max(0, len(m.recent)-20):], fmt.Sprintf("%s %d hops from %.6v: %s", time.Now().Format(time.StampMilli), len(path), path[0], reply))
 		return reply
@@ -179,7 +182,7 @@ func (m *model) info(key string) (value string, known bool) {
 		value = "0.4.9.11"
 	case "net/listeners/socks":
 		value = strconv.Quote(modelSocks)
-	case "address-mappings/all", "entry-guards":
+	case "address-mappings/all", "entry-guards", "status/bootstrap-phase":
 	case "dir/status-vote/current/consensus-microdesc":
 		value = string(m.consensus)
 	case keyEnough:

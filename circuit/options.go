@@ -8,6 +8,7 @@ import (
 	"net"
 	"slices"
 
+	"github.com/waterfill/waterfill/internal/baseline"
 	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/selector"
@@ -32,7 +33,8 @@ type options struct {
 	torrc      string
 	torArgs    []string
 	torLog     io.Writer
-	guardsOnly bool
+	onProgress func(Status)
+	steering   steering
 
 	replace bool // for Preselect alone
 
@@ -46,6 +48,9 @@ func collect(opts []Option) options {
 	o := options{clock: systemClock(), dial: new(net.Dialer).DialContext}
 	for _, opt := range opts {
 		opt(&o)
+	}
+	if o.steering == steerGuards && o.guards == baseline.Guards {
+		o.steering = steerNothing
 	}
 	return o
 }
@@ -91,7 +96,7 @@ func Password(password string) Option {
 // it falls far behind, records are dropped.
 func Logger(l *slog.Logger) Option { return func(o *options) { o.logger, o.forManager = l, true } }
 
-// LogDestinations adds each stream's destination to the records about it.
+// LogDestinations adds each stream's destination to the records about it, and to the [Status].
 func LogDestinations() Option {
 	return func(o *options) { o.logDestinations, o.forManager = true, true }
 }
@@ -113,6 +118,12 @@ func TorOption(name, value string) Option {
 // nothing up.
 func TorLog(w io.Writer) Option { return func(o *options) { o.torLog, o.forStart = w, true } }
 
+// OnProgress has [Start] call f with the [Status] while it waits, at first ten times
+// a second. Calls come one at a time, from another goroutine, and none after Start returns.
+func OnProgress(f func(Status)) Option {
+	return func(o *options) { o.onProgress, o.forStart = f, true }
+}
+
 // GuardsOnly has [Start] choose only the guards, and leave circuits to tor. Relays
 // then cannot tell them from stock tor's, and they have conflux, but middles and
 // exits go by classic weights. It needs [StateDir], and rules out bridges and
@@ -121,7 +132,7 @@ func TorLog(w io.Writer) Option { return func(o *options) { o.torLog, o.forStart
 // A circuit through any other guard is closed at its first hop. When tor turns to
 // one, or a day before ours run out, the Manager restarts it with the sample
 // topped up. That ends open connections, and comes about every four months.
-func GuardsOnly() Option { return func(o *options) { o.guardsOnly, o.forStart = true, true } }
+func GuardsOnly() Option { return func(o *options) { o.steering, o.forStart = steerGuards, true } }
 
 // ReplaceGuards has [Preselect] drop the guards that its selector's weights did not
 // draw, even those in use. Each change of guards is a chance to meet a hostile one.

@@ -12,6 +12,7 @@ import (
 // The reasons for a pause.
 var (
 	errReconfiguring = fmt.Errorf("%w: its settings are changing", ErrNotReady)
+	errFetching      = fmt.Errorf("%w: it is fetching the directory that its guards are drawn from", ErrNotReady)
 	errOffline       = fmt.Errorf("%w: DisableNetwork is set", ErrNotReady)
 	errNoConsensus   = fmt.Errorf("%w: %w", ErrNotReady, selector.ErrNoNetwork)
 	errNoDescriptors = fmt.Errorf("%w: it has %w", ErrNotReady, selector.ErrFewDescriptors)
@@ -35,6 +36,10 @@ type outlook struct {
 	// patientUntil that is likely to change.
 	incomplete   bool
 	patientUntil instant
+	consensus    ConsensusStatus
+	// deadEnd is set if the network has no path at all, and atFault if an option is why.
+	deadEnd bool
+	atFault *OptionError
 	// installing is set while selectors may be a network ahead of us.
 	installing bool
 }

@@ -33,6 +33,7 @@ type pool struct {
 	lanes    []*lane // the first is the Manager's own
 	circuits map[control.CircuitID]*circuit
 	uplink   uplink
+	health   health
 	// unproven is set while tor doubts that it can build circuits. It runs no
 	// onion service until it has seen one built, and builds none itself.
 	unproven bool
@@ -62,6 +63,7 @@ func newPool(tor commander, clock clock, log logs, o *outlook, outdated func()) 
 	return &pool{
 		tor: tor, clock: clock, log: log, outlook: o, outdated: outdated,
 		circuits: make(map[control.CircuitID]*circuit), uplink: uplink{tor: tor, clock: clock, log: log},
+		health: health{clock: clock, log: log},
 	}
 }
 
@@ -118,7 +120,7 @@ func (p *pool) sweep() {
 			if now.awakeSince(c.launched) > config.buildTimeout {
 				p.blameGuard(c)
 				p.closeInTor(c)
-				p.fail(c, setback{why: "TIMEOUT", newExit: c.reached > 0})
+				p.fail(c, setback{why: tooSlow(c.reached), newExit: c.reached > 0})
 			}
 		case circuitHeld:
 			p.judge(c, c.path.Verdict(now.wall))
@@ -216,6 +218,7 @@ func (p *pool) withdraw(c *circuit, s *setback) {
 	if s != nil && c.state == circuitBuilding {
 		p.log.Debug("circuit failed", "circuit", c.id, "path", c.path, "hops", c.reached, "reason", s.why)
 		c.lane.noteFailure(p.clock.now())
+		p.health.circuitFailed(s.why, c.reached)
 	}
 	p.waiters.withdrawn(c, s)
 }

@@ -41,8 +41,8 @@ func Preselect(ctx context.Context, dataDir string, sel selector.Selector, opts 
 	switch {
 	case sel == nil:
 		return p, errNoSelector
-	case o.guards != nil || o.onPath != nil || o.password != "" || o.logDestinations || o.guardsOnly:
-		return p, errors.New("circuit: Guards, OnPath, Password, LogDestinations and GuardsOnly are not for Preselect")
+	case o.guards != nil || o.onPath != nil || o.password != "" || o.logDestinations || o.onProgress != nil || o.steering != steerPaths:
+		return p, errors.New("circuit: Guards, OnPath, Password, LogDestinations, OnProgress and GuardsOnly are not for Preselect")
 	}
 	c := preselect.Config{Tor: o.torConfig(dataDir), Selector: sel, Fetch: true, Now: o.clock.wall, Rand: o.rand}
 	if o.replace {

@@ -2,6 +2,7 @@ package circuit
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -58,14 +59,17 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore b
 
 	m.mu.Lock()
 	defer m.unlock()
-	m.waker.start(conn, nudge)
+	m.waker.start(conn, nudge, m.stop)
 	if socksAddr != m.socksAddr {
 		m.socksAddr, m.router.sources = socksAddr, sourceUnknown
 	}
 	m.router.mapsAddresses = m.router.mapsAddresses || c.mapsAddresses || len(parseMappings(mappings)) > 0
 	m.follower.greeted = m.follower.greeted || wanted
 	m.outlook.refreshed, m.outlook.config = m.opts.clock.now(), c
-	m.outlook.incomplete, m.outlook.patientUntil = news.incomplete, news.patientUntil
+	m.outlook.incomplete, m.outlook.patientUntil, m.outlook.consensus = news.incomplete, news.patientUntil, m.follower.consensus
+	if news.network != nil {
+		m.noteDeadEnd(m.follower.deadEnd)
+	}
 	switch {
 	case m.lease.outdated(s) || m.Err() != nil:
 		m.setPaused(errReconfiguring)
@@ -76,6 +80,16 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore b
 	}
 	m.pool.predict()
 	return wanted && (news.lacking != nil || news.incomplete) || m.outlook.refreshed.before(news.patientUntil), nil
+}
+
+// noteDeadEnd takes the reason why the network has no path, or nil. At the start it
+// is for Ready to report an option, and later for the log.
+func (m *Manager) noteDeadEnd(err error) {
+	o := &m.outlook
+	if o.atFault, _ = errors.AsType[*OptionError](err); err != nil && !o.deadEnd && (o.atFault == nil || m.pool.health.built) {
+		m.log.Warn("every stream to an exit will be refused", "error", err)
+	}
+	o.deadEnd = err != nil
 }
 
 // shareGuards runs the sharer, if there are guards to share.

@@ -124,7 +124,11 @@ func (r *router) route(s *stream) bool {
 	if isOnion(s.next) {
 		s.state = streamOnion
 		s.settle(nil)
-		r.tor.send(fmt.Sprintf("ATTACHSTREAM %d 0", s.id), nil)
+		r.tor.send(fmt.Sprintf("ATTACHSTREAM %d 0", s.id), func(_ control.Reply, err error) {
+			if errors.Is(err, control.ErrFiltered) {
+				r.refuse(s, err)
+			}
+		})
 		return true
 	}
 	l := s.dialer.lane
@@ -174,6 +178,8 @@ func (r *router) launchFor(s *stream, now instant) (*circuit, error) {
 		return r.pool.launch(s.dialer.lane, path), nil
 	case errors.Is(err, selector.ErrGuardsPending):
 		s.lastErr = fmt.Errorf("%w: %w", ErrNoCircuit, err)
+	case noRelay && r.outlook.atFault != nil:
+		r.refuse(s, &OptionError{r.outlook.atFault.Option, err})
 	case r.outlook.installing, noRelay && now.before(r.outlook.patientUntil):
 	default:
 		r.refuse(s, err)
@@ -249,6 +255,8 @@ func (r *router) attach(s *stream, c *circuit, now instant) {
 		switch {
 		case refusal.Code == control.CodeInvalidState:
 			r.cut(s) // somebody else has it
+		case refusal.Code == control.CodeUnknown && !strings.Contains(refusal.Text, "circuit"):
+			r.forget(s) // the application or tor has closed it
 		case strings.Contains(refusal.Text, "circuit"):
 			// The circuit closed first. The stream waits on, and tor will not say so.
 			r.unlink(s)
@@ -257,7 +265,7 @@ func (r *router) attach(s *stream, c *circuit, now instant) {
 			r.setBack(s, c, setback{why: "tor closed it", newExit: true, counts: true})
 			r.stirred = true
 		default:
-			r.forget(s) // the application or tor has closed it
+			r.refuse(s, fmt.Errorf("%w: %w", ErrStreamFailed, err))
 		}
 	})
 }
@@ -265,7 +273,7 @@ func (r *router) attach(s *stream, c *circuit, now instant) {
 // wait puts a stream in the queue, where it may still be from its last turn.
 func (r *router) wait(s *stream) {
 	if s.state = streamWaiting; !slices.Contains(r.queue, s) {
-		r.queue = append(r.queue, s)
+		s.queued, r.queue = r.clock.now(), append(r.queue, s)
 	}
 }
 

@@ -1,6 +1,7 @@
 package circuit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -40,6 +41,7 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 	m.sharer.forget()
 	m.mu.Lock()
 	m.conn, m.waker, m.router.unsteered, m.pool.unproven = conn, waker{unheld: m.watcher != nil}, false, true
+	m.pool.health.built, m.pool.health.failing = false, ""
 	m.setPaused(errReconfiguring)
 	m.unlock()
 	err = conn.SetEvents(ctx, control.EventCircuit, control.EventStream, control.EventSignal, control.EventConfChanged,
@@ -48,7 +50,13 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 		return conn, err
 	}
 	m.mu.Lock()
-	m.send("GETINFO circuit-status stream-status", func(r control.Reply, err error) {
+	if m.watcher != nil {
+		m.send("SIGNAL ACTIVE", nil) // a tor that was saved as dormant would build nothing
+	}
+	m.send("GETINFO circuit-status stream-status status/bootstrap-phase", func(r control.Reply, err error) {
+		phase, _ := r.Info("status/bootstrap-phase")
+		b, _ := control.ParseBootstrap(string(phase))
+		m.pool.health.noteBootstrap(b)
 		circuits, _ := r.Info("circuit-status")
 		streams, _ := r.Info("stream-status")
 		switch {
@@ -63,7 +71,7 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 	m.unlock()
 	// This reads the settings again, so a reload just before SETEVENTS is not missed.
 	_, err = m.refresh(ctx, conn)
-	return conn, err
+	return conn, cmp.Or(err, m.Err())
 }
 
 // send implements [commander]. If the connection breaks, disconnect clears up.
@@ -72,6 +80,9 @@ func (m *Manager) send(command string, then func(control.Reply, error)) {
 		return
 	}
 	_ = m.conn.Send(command, func(r control.Reply, err error) { // fails only on a broken connection
+		if errors.Is(err, control.ErrFiltered) {
+			m.stop(err)
+		}
 		if then != nil && !errors.Is(err, control.ErrClosed) {
 			m.mu.Lock()
 			defer m.unlock()
@@ -119,7 +130,7 @@ func (m *Manager) follow(conn *control.Conn) *control.Conn {
 // stopsAt stops the Manager if trying again would not mend err, and reports
 // whether it has stopped.
 func (m *Manager) stopsAt(err error) bool {
-	if _, fatal := errors.AsType[*OptionError](err); fatal || errors.Is(err, ErrReplaced) {
+	if _, fatal := errors.AsType[*OptionError](err); fatal || errors.Is(err, ErrReplaced) || errors.Is(err, control.ErrFiltered) {
 		m.stop(err)
 	}
 	return m.Err() != nil
@@ -163,7 +174,7 @@ func (m *Manager) disconnect(conn *control.Conn, reason error) {
 	}
 	m.mu.Lock()
 	defer m.unlock()
-	m.conn, m.socksAddr = nil, ""
+	m.conn, m.socksAddr, m.pool.health.bootstrap = nil, "", control.Bootstrap{}
 	m.setPaused(reason)
 	m.router.disconnected(reason)
 	m.pool.startAfresh() // we may miss a NEWNYM

@@ -107,6 +107,7 @@ func (s *sharer) share(ctx context.Context, conn *control.Conn, c *config, guard
 type torGuard struct {
 	identity  consensusparse.Fingerprint
 	confirmed bool
+	down      bool
 }
 
 func torsSample(ctx context.Context, conn *control.Conn) (sample []torGuard, err error) {
@@ -114,10 +115,14 @@ func torsSample(ctx context.Context, conn *control.Conn) (sample []torGuard, err
 	for line := range strings.Lines(text) {
 		name, status, _ := strings.Cut(strings.TrimSpace(line), " ")
 		if id, err := control.ParseRelay(name); err == nil {
-			sample = append(sample, torGuard{id, status != "never-connected"})
+			sample = append(sample, torGuard{id, status != "never-connected", strings.HasPrefix(status, "down")})
 		}
 	}
 	return sample, err
+}
+
+func numPrimaries(c *config, n *selector.Network) int {
+	return guardspec.Read(n.Consensus()).With(c.guards.primaries, c.guards.lifetime).Primaries
 }
 
 // byPreference returns the guards that tor may use, its primary ones first. It
@@ -128,7 +133,7 @@ func byPreference(sample []torGuard, c *config, n *selector.Network) []consensus
 		// One that only lacks its descriptor keeps its place.
 		return r == nil || !r.Flags.Has(consensusparse.Guard) || r.Descriptor != nil && !n.Eligible(r, selector.Guard, firstTarget)
 	})
-	room := guardspec.Read(n.Consensus()).With(c.guards.primaries, c.guards.lifetime).Primaries
+	room := numPrimaries(c, n)
 	isPrimary := make([]bool, len(sample))
 	for _, confirmed := range []bool{true, false} {
 		for i, g := range sample {

@@ -22,6 +22,7 @@ const (
 // socksErrors gives the meaning of tor's replies. Those from 0xF0 on come only
 // from a SocksPort that has ExtendedErrors.
 var socksErrors = map[byte]error{
+	0x01: fmt.Errorf("%w: tor gives no reason (SOCKS reply 1)", ErrStreamFailed),
 	0x02: ErrExitPolicy,
 	0x03: ErrHostUnreachable,
 	0x04: ErrHostUnreachable,

@@ -13,8 +13,8 @@ import (
 )
 
 // Start runs a tor, steers it from its first stream on, and waits until it is
-// ready, unless it is configured with DisableNetwork. One of [StateDir] and
-// [Guards] is required. The context bounds only the call.
+// ready, as by [Manager.Ready], unless it is configured with DisableNetwork. One of
+// [StateDir] and [Guards] is required. The context bounds only the call.
 //
 // Unless [Torrc] or [TorOption] says otherwise, tor joins the public network
 // and listens on a free port: see [Manager.SocksAddr]. It ends with the Manager
@@ -24,14 +24,17 @@ import (
 // [GuardsOnly], that is all the steering.
 func Start(ctx context.Context, sel selector.Selector, opts ...Option) (*Manager, error) {
 	o := collect(opts)
-	if o.guardsOnly && (o.stateDir == "" || o.guards != nil) {
+	if o.steering == steerGuards && (o.stateDir == "" || o.guards != nil) {
 		return nil, errors.New("circuit: GuardsOnly keeps the guards in tor's own state, so it needs StateDir, and cannot take Guards")
 	}
 	m, err := newManager(sel, o)
 	if err != nil {
 		return nil, err
 	}
-	if err = m.prepareChild(); err == nil {
+	if o.onProgress != nil {
+		defer m.reportProgress(o.onProgress)()
+	}
+	if err = m.prepareChild(ctx); err == nil {
 		err = m.launch(ctx)
 	}
 	if err != nil {
@@ -45,8 +48,10 @@ func Start(ctx context.Context, sel selector.Selector, opts ...Option) (*Manager
 		return nil, err
 	}
 	if err := m.awaitDirectory(ctx, func() bool { return m.ready() || m.outlook.config.offline }); err != nil {
-		m.Close()
-		return nil, fmt.Errorf("waiting for tor to bootstrap: %w", err)
+		if m.Close(); ctx.Err() != nil {
+			err = fmt.Errorf("waiting for tor to bootstrap: %w", err)
+		}
+		return nil, err
 	}
 	return m, nil
 }

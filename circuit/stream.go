@@ -1,13 +1,9 @@
 package circuit
 
 import (
-	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
-	"strconv"
 	"strings"
 
 	"github.com/waterfill/waterfill/consensusparse"
@@ -41,6 +37,7 @@ type stream struct {
 	resolve bool
 	iso     isolation
 	adopted bool // known only from stream-status
+	queued  instant
 
 	next      string // the host as tor last named it
 	mapped    bool   // next has been through tor's mappings, or need not
@@ -124,8 +121,7 @@ func (r *router) onStream(e control.Stream, garbled error) {
 	case control.Detached:
 		r.onDetached(s, e)
 	case control.Failed, control.Closed:
-		s.end(e)
-		r.forget(s)
+		r.onEnd(s, e)
 	}
 }
 
@@ -191,9 +187,6 @@ func (r *router) connected(s *stream, id control.CircuitID, path selector.Path) 
 		s.dial = nil
 	}
 }
-
-// end keeps tor's reason for closing a stream.
-func (s *stream) end(e control.Stream) { s.ended = cmp.Or(e.RemoteReason, e.Reason) }
 
 // settle tells the dial that waits for a stream, if any, that the stream has
 // failed, or with nil that it needs no path of ours.
@@ -274,50 +267,4 @@ func (r *router) forget(s *stream) {
 	r.unlink(s)
 	s.state = streamIgnored
 	delete(r.streams, s.id)
-}
-
-// refuse closes a stream, with the SOCKS reply that is nearest to err.
-func (r *router) refuse(s *stream, err error) {
-	const misc, resolveFailed, exitPolicy, timeout = 1, 2, 4, 7 // tor's reasons for ending a stream
-	reason, logged := misc, err
-	if noRelay, ok := errors.AsType[*selector.NoRelayError](err); ok {
-		if noRelay.Position == selector.Exit {
-			reason = exitPolicy
-		}
-		if !r.log.destinations { // the error names the port
-			logged = fmt.Errorf("no relay can be its %v", noRelay.Position)
-		}
-	}
-	switch {
-	case errors.Is(err, ErrExitPolicy):
-		reason = exitPolicy
-	case errors.Is(err, ErrHostUnreachable):
-		reason = resolveFailed
-	case errors.Is(err, ErrTimeout):
-		reason = timeout
-	}
-	level := slog.LevelInfo
-	if errors.Is(err, ErrDiverted) {
-		level = slog.LevelWarn
-	}
-	r.logStream(level, "stream refused", s, slog.Any("error", logged))
-	s.settle(err)
-	r.unlink(s)
-	s.state = streamIgnored
-	r.tor.send(fmt.Sprintf("CLOSESTREAM %d %d", s.id, reason), nil)
-}
-
-// cut closes a stream that is on a path that we did not choose, or soon would be.
-func (r *router) cut(s *stream) { r.refuse(s, ErrDiverted) }
-
-func (r *router) logStream(level slog.Level, message string, s *stream, attr slog.Attr) {
-	ctx := context.Background()
-	if !r.log.Enabled(ctx, level) {
-		return
-	}
-	attrs := []slog.Attr{slog.Uint64("stream", uint64(s.id)), attr}
-	if r.log.destinations {
-		attrs = append(attrs, slog.String("destination", net.JoinHostPort(s.host, strconv.Itoa(int(s.port)))))
-	}
-	r.log.LogAttrs(ctx, level, message, attrs...)
 }

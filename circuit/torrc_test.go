@@ -185,7 +185,7 @@ func TestFirewall(t *testing.T) {
 		opts, err := r.watch(tor.ControlAddr()).GetConf(r.ctx, configOptions...)
 		r.must(err)
 		tor.Kill()
-		c, err := parseConfig(opts, false)
+		c, err := parseConfig(opts, steerPaths)
 		r.must(err)
 		for want, addrs := range map[bool]string{true: tc.open, false: tc.shut} {
 			for addr := range strings.FieldsSeq(addrs) {

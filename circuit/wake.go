@@ -1,6 +1,7 @@
 package circuit
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/waterfill/waterfill/internal/control"
@@ -40,10 +41,15 @@ type waker struct {
 	stream control.StreamID
 }
 
-func (w *waker) start(conn *control.Conn, n nudge) {
+// start nudges tor, and calls stop if that is not allowed.
+func (w *waker) start(conn *control.Conn, n nudge, stop func(error)) {
 	if n != nudgeNone {
 		w.conn, w.nudge, w.asked = conn, n, true
-		_ = conn.Send("RESOLVE mode=reverse "+wakeAddr, nil) // like those below, it fails only on a broken connection
+		_ = conn.Send("RESOLVE mode=reverse "+wakeAddr, func(_ control.Reply, err error) { // like those below, it fails only on a broken connection
+			if errors.Is(err, control.ErrFiltered) {
+				stop(err)
+			}
+		})
 	}
 }
 

@@ -37,6 +37,8 @@ type watcher struct {
 	*router
 	// strayed is called when tor has used such a guard.
 	strayed func()
+	// anyGuard is set if tor is not steered at all.
+	anyGuard bool
 
 	drawn    guardSet
 	paths    map[control.CircuitID][]consensusparse.Fingerprint
@@ -65,19 +67,29 @@ func (w *watcher) takeStock(status string) {
 
 // onCircuit hears of a first hop two round trips before a stream could use it.
 func (w *watcher) onCircuit(c control.Circuit) {
-	switch {
-	case c.Status == control.Closed || c.Status == control.Failed:
-		delete(w.paths, c.ID)
+	switch h := &w.pool.health; {
 	// Directory fetches and a relay's tests of itself carry no user's stream.
-	case w.paths == nil || len(c.Path) == 0 || slices.Contains(c.BuildFlags, "ONEHOP_TUNNEL") || c.Purpose == "TESTING":
+	case slices.Contains(c.BuildFlags, "ONEHOP_TUNNEL") || c.Purpose == "TESTING":
+	case c.Status == control.Closed || c.Status == control.Failed:
+		if delete(w.paths, c.ID); c.Status == control.Failed && !onRequest(c) {
+			h.circuitFailed(h.explain(c), len(c.Path))
+		}
+	case w.paths == nil || len(c.Path) == 0:
 	default:
-		if w.paths[c.ID] == nil && !w.drawn[c.Path[0]] {
+		if c.Status == control.Built {
+			h.circuitBuilt()
+		}
+		if w.paths[c.ID] == nil && w.foreign(c.Path[0]) {
 			w.tor.send(fmt.Sprintf("CLOSECIRCUIT %d", c.ID), nil)
 			w.strays[c.Path[0]] = true
 			w.strayed()
 		}
 		w.paths[c.ID] = c.Path
 	}
+}
+
+func (w *watcher) foreign(guard consensusparse.Fingerprint) bool {
+	return !w.anyGuard && !w.drawn[guard]
 }
 
 // expect has a dial that is connected from local told of its path. On a Unix
@@ -106,11 +118,10 @@ func (w *watcher) onStream(e control.Stream) {
 		}
 	case s == nil:
 	case e.Status == control.Failed || e.Status == control.Closed:
-		s.end(e)
-		w.forget(s)
+		w.onEnd(s, e)
 	case e.Status == control.Succeeded:
 		switch hops := w.paths[e.Circuit]; {
-		case len(hops) > 0 && !w.drawn[hops[0]]:
+		case len(hops) > 0 && w.foreign(hops[0]):
 			w.cut(s)
 		case len(hops) < 3 || isOnion(e.Host):
 			s.settle(nil)

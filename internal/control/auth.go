@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"slices"
 	"strings"
@@ -20,12 +21,20 @@ const (
 	clientHashKey = "Tor safe cookie authentication controller-to-server hash"
 )
 
+// ErrNoPassword means that tor would take a password, and nothing else that we have.
+var ErrNoPassword = errors.New("tor wants the password of its HashedControlPassword, and none was given")
+
+const joinTheGroup = "run as tor's user, or as a member of its group (on Debian, debian-tor)"
+
 // Authenticate logs in with the best method that tor offers: none, the
 // password if one is given, safe cookie, or cookie.
 func (c *Conn) Authenticate(ctx context.Context, password string) error {
 	proof, err := c.proof(ctx, password)
 	if err == nil {
 		_, err = c.Do(ctx, strings.TrimSpace("AUTHENTICATE "+proof))
+	}
+	if Refused(err, CodeBadAuth) && password != "" && proof == hex.EncodeToString([]byte(password)) {
+		err = fmt.Errorf("the password is wrong: give the one that was hashed, not the hash in the torrc (%w)", err)
 	}
 	if err != nil {
 		return fmt.Errorf("authenticate to tor: %w", err)
@@ -55,17 +64,31 @@ func (c *Conn) proof(ctx context.Context, password string) (string, error) {
 		return hex.EncodeToString([]byte(password)), nil
 	case offers("SAFECOOKIE"), offers("COOKIE"):
 		cookie, err := readCookie(auth["COOKIEFILE"])
-		if err != nil {
-			return "", err
+		switch {
+		case err == nil:
+		case offers("HASHEDPASSWORD"):
+			return "", fmt.Errorf("%w; without it, %w", explainCookie(err), ErrNoPassword)
+		default:
+			return "", explainCookie(err)
 		}
 		if offers("SAFECOOKIE") {
 			return c.challenge(ctx, cookie)
 		}
 		return hex.EncodeToString(cookie), nil
 	case offers("HASHEDPASSWORD"):
-		return "", errors.New("tor wants a password, and none was given")
+		return "", ErrNoPassword
 	}
 	return "", fmt.Errorf("no known method among %q", auth["METHODS"])
+}
+
+func explainCookie(err error) error {
+	switch {
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("%w; %s with CookieAuthFileGroupReadable 1 in its torrc", err, joinTheGroup)
+	case errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("%w; a tor on another machine or in a container needs a HashedControlPassword", err)
+	}
+	return err
 }
 
 // readCookie insists on the size, since the peer names the file and is not

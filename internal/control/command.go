@@ -157,29 +157,21 @@ func (c *Conn) Signal(ctx context.Context, name string) error {
 // Circuits returns tor's circuits.
 func (c *Conn) Circuits(ctx context.Context) ([]Circuit, error) {
 	text, err := c.GetInfo(ctx, "circuit-status")
-	if err != nil {
-		return nil, err
-	}
-	return parseLines(text, ParseCircuit)
+	return parseLines(text, ParseCircuit), err
 }
 
 // Streams returns tor's streams, with only ID, Status, Circuit, Host and Port.
 func (c *Conn) Streams(ctx context.Context) ([]Stream, error) {
 	text, err := c.GetInfo(ctx, "stream-status")
-	if err != nil {
-		return nil, err
-	}
-	return parseLines(text, ParseStream)
+	return parseLines(text, ParseStream), err
 }
 
-func parseLines[T Circuit | Stream](text string, parse func(string) (T, error)) ([]T, error) {
-	var all []T
+// parseLines leaves out what it cannot read, as an application can garble its stream's line.
+func parseLines[T Circuit | Stream](text string, parse func(string) (T, error)) (all []T) {
 	for line := range strings.Lines(text) {
-		item, err := parse(strings.TrimSuffix(line, "\n"))
-		if err != nil {
-			return nil, err
+		if item, err := parse(strings.TrimSuffix(line, "\n")); err == nil {
+			all = append(all, item)
 		}
-		all = append(all, item)
 	}
-	return all, nil
+	return all
 }

@@ -7,14 +7,20 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net"
 	"strings"
 	"sync"
+	"time"
 )
 
 // ErrClosed is wrapped by the error of every command that a broken or closed
 // connection leaves unanswered.
 var ErrClosed = errors.New("control connection closed")
+
+// ErrFiltered is wrapped by the error of a command that was refused as unknown. Tor
+// knows all of ours, so something stands between.
+var ErrFiltered = errors.New("a filter on the control port, as in Whonix and Tails, must allow the commands that docs/proxy.md lists")
 
 // Config holds the optional settings of [Dial].
 type Config struct {
@@ -40,18 +46,31 @@ type Conn struct {
 
 	mu      sync.Mutex
 	output  []byte
-	waiting []func(Reply, error) // in command order, which is reply order
+	waiting []request // in command order, which is reply order
 	err     error
 }
 
-// SplitAddr returns the network and address of a listener written as tor
-// does: "host:port", "unix:/path", or just "/path".
+type request struct {
+	command string
+	then    func(Reply, error) // may be nil
+}
+
+// SplitAddr returns the network and address of a listener written as tor does:
+// "host:port", "unix:/path", or just "/path". A port with no host is on loopback.
 func SplitAddr(addr string) (network, address string) {
 	if path, ok := strings.CutPrefix(addr, "unix:"); ok || strings.HasPrefix(addr, "/") {
 		return "unix", path
 	}
+	if port := strings.TrimPrefix(addr, ":"); port != "" && strings.Trim(port, "0123456789") == "" {
+		return "tcp", "127.0.0.1:" + port
+	}
 	return "tcp", addr
 }
+
+// greetingTime is how long a port may take to answer. Tor opens it before it has read its cache.
+const greetingTime = 20 * time.Second
+
+var errSilent = fmt.Errorf("no answer in %v", greetingTime)
 
 // Dial connects to a control port and authenticates. See [SplitAddr] for addr.
 func Dial(ctx context.Context, addr string, cfg Config) (*Conn, error) {
@@ -59,13 +78,24 @@ func Dial(ctx context.Context, addr string, cfg Config) (*Conn, error) {
 	if cfg.Dial == nil {
 		cfg.Dial = new(net.Dialer).DialContext
 	}
+	ctx, cancel := context.WithTimeoutCause(ctx, greetingTime, errSilent)
+	defer cancel()
 	transport, err := cfg.Dial(ctx, network, address)
-	if err != nil {
-		return nil, fmt.Errorf("reach tor's control port: %w", err)
+	switch {
+	case err == nil:
+	case errors.Is(err, fs.ErrPermission):
+		return nil, fmt.Errorf("reach tor's control port: %w; %s", err, joinTheGroup)
+	case ctx.Err() != nil:
+		return nil, fmt.Errorf("reach tor's control port at %s: %w", address, context.Cause(ctx))
+	default:
+		return nil, fmt.Errorf("reach tor's control port: %w; check that tor runs, with a ControlPort or ControlSocket there", err)
 	}
 	c := NewConn(promptAcks(transport), cfg.OnEvent)
 	if err := c.Authenticate(ctx, cfg.Password); err != nil {
 		c.Close()
+		if errors.Is(err, errSilent) || errors.Is(err, ErrClosed) {
+			err = fmt.Errorf("%w; check that %s is a ControlPort, and not another port of tor's or another program's", err, address)
+		}
 		return nil, err
 	}
 	return c, nil
@@ -110,7 +140,7 @@ func (c *Conn) queue(then func(Reply, error), commands ...string) error {
 	}
 	for _, command := range commands {
 		c.output = append(append(c.output, command...), "\r\n"...)
-		c.waiting = append(c.waiting, then)
+		c.waiting = append(c.waiting, request{command, then})
 	}
 	select {
 	case c.wake <- struct{}{}:
@@ -171,9 +201,9 @@ func (c *Conn) run() {
 	c.fail(fmt.Errorf("%w: %w", ErrClosed, c.read()))
 	writer.Wait()
 	// Send adds nothing once err is set.
-	for _, then := range c.waiting {
-		if then != nil {
-			then(Reply{}, c.err)
+	for _, r := range c.waiting {
+		if r.then != nil {
+			r.then(Reply{}, c.err)
 		}
 	}
 }
@@ -196,13 +226,25 @@ func (c *Conn) read() error {
 			c.mu.Unlock()
 			return fmt.Errorf("%w: a reply of status %d answers no command", ErrProtocol, reply.Code)
 		}
-		then := c.waiting[0]
-		c.waiting[0], c.waiting = nil, c.waiting[1:]
+		r := c.waiting[0]
+		c.waiting[0], c.waiting = request{}, c.waiting[1:]
 		c.mu.Unlock()
-		if then != nil {
-			then(reply, reply.Err())
+		if err = reply.Err(); reply.Code == CodeFiltered {
+			err = fmt.Errorf("%w to %s: %w", err, nameOf(r.command), ErrFiltered)
+		}
+		if r.then != nil {
+			r.then(reply, err)
 		}
 	}
+}
+
+// nameOf returns as much of a command as a filter's rule would name, and no secret.
+func nameOf(command string) string {
+	verb, args, _ := strings.Cut(command, " ")
+	if verb == "GETINFO" || verb == "SIGNAL" || verb == "SETEVENTS" {
+		return verb + " " + args
+	}
+	return verb
 }
 
 // write runs apart from the reader, which must never block on a full socket.

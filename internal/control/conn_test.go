@@ -180,7 +180,7 @@ func TestCookieFaults(t *testing.T) {
 		{"plain", "COOKIE", cookie, hex.EncodeToString([]byte(cookie)), ""},
 		{"another file", "COOKIE", cookie + "!", "", "not a cookie file"},
 		{"wrong hash", "COOKIE,SAFECOOKIE", cookie, "", "does not know the cookie"},
-		{"no password", "HASHEDPASSWORD", cookie, "", "wants a password"},
+		{"no password", "HASHEDPASSWORD", cookie, "", "wants the password"},
 		{"unknown", "NOVEL", cookie, "", "no known method"},
 	} {
 		t.Run(tc.name, func(t *testing.T) {

@@ -75,7 +75,7 @@ type Circuit struct {
 	Status               Status
 	Path                 []consensusparse.Fingerprint // completed hops only
 	BuildFlags           []string
-	Purpose              string
+	Purpose, ConfluxID   string
 	Reason, RemoteReason Reason
 }
 
@@ -103,7 +103,7 @@ func ParseCircuit(text string) (Circuit, error) {
 	if err != nil {
 		return Circuit{}, err
 	}
-	c.BuildFlags, c.Purpose = splitList(fields["BUILD_FLAGS"]), fields["PURPOSE"]
+	c.BuildFlags, c.Purpose, c.ConfluxID = splitList(fields["BUILD_FLAGS"]), fields["PURPOSE"], fields["CONFLUX_ID"]
 	c.Reason, c.RemoteReason = Reason(fields["REASON"]), Reason(fields["REMOTE_REASON"])
 	return c, nil
 }
@@ -118,11 +118,12 @@ func ParseRelay(name string) (consensusparse.Fingerprint, error) {
 
 // FailedConnection reads the text of an ORCONN event, and reports whether tor
 // failed to connect to a relay that it can name.
-func FailedConnection(text string) (relay consensusparse.Fingerprint, failed bool) {
+func FailedConnection(text string) (relay consensusparse.Fingerprint, why Reason, failed bool) {
 	name, rest, _ := strings.Cut(text, " ")
-	status, _, _ := strings.Cut(rest, " ")
+	status, rest, _ := strings.Cut(rest, " ")
 	relay, err := ParseRelay(name)
-	return relay, err == nil && Status(status) == Failed
+	fields, _ := ParseFields(rest) // or there is no reason
+	return relay, Reason(fields["REASON"]), err == nil && Status(status) == Failed
 }
 
 // A Stream is a STREAM event, or a line of stream-status.

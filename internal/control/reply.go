@@ -23,6 +23,7 @@ type Code int
 // The codes that callers tell apart.
 const (
 	CodeOK           Code = 250
+	CodeFiltered     Code = 510
 	CodeBadAuth      Code = 515
 	CodeInternal     Code = 551
 	CodeUnknown      Code = 552 // no such key, relay, circuit or stream

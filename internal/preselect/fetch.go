@@ -62,7 +62,7 @@ func (s *source) fetch(ctx context.Context, state []byte, lack error) (*selector
 	defer tor.Stop()
 	table, lack, err := s.await(ctx, tor.ControlAddr(), lack)
 	if err != nil {
-		return nil, fmt.Errorf("waiting for tor to bootstrap: %w: %w", cmp.Or(context.Cause(ctx), tor.Err(), err), lack)
+		return nil, fmt.Errorf("waiting for tor to bootstrap: %w: %w", cmp.Or(context.Cause(ctx), tor.Err(), err), s.bootstrap.Explain(lack))
 	}
 	return table, lack
 }
@@ -82,6 +82,13 @@ func (s *source) await(ctx context.Context, controlAddr string, lack error) (tab
 		var enough string
 		if enough, err = conn.GetInfo(ctx, "status/enough-dir-info"); err != nil {
 			break
+		}
+		var b control.Bootstrap
+		if b, err = conn.Bootstrap(ctx); err != nil {
+			break
+		}
+		if s.bootstrap = b; s.OnFetch != nil {
+			s.OnFetch(b)
 		}
 		if now := s.cacheStamp(); now != seen {
 			if table, lack = s.weigh(); !isLack(lack) {

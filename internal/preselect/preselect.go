@@ -55,8 +55,10 @@ type Config struct {
 	Saved []selector.GuardStatus
 	Keep  Keep
 	// Fetch lets a tor run, and download what the directory lacks.
-	Fetch  bool
-	DryRun bool
+	Fetch bool
+	// OnFetch, if set, is told again and again how far that tor has got.
+	OnFetch func(control.Bootstrap)
+	DryRun  bool
 
 	Now  func() time.Time
 	Rand rand.Source // nil for crypto/rand

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/internal/geoip"
 	"github.com/waterfill/waterfill/internal/torconf"
 	"github.com/waterfill/waterfill/selector"
@@ -32,6 +33,7 @@ type source struct {
 	rules     selector.Rules
 	primaries int
 	lifetime  time.Duration
+	bootstrap control.Bootstrap // of the tor that fetches
 }
 
 func newSource(c Config) (*source, error) {

@@ -91,15 +91,39 @@ func (l *logTail) String() string {
 func (l *logTail) explanation() string {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	lines := slices.DeleteFunc(slices.Clone(l.lines), func(line string) bool {
-		has := func(text string) bool { return strings.Contains(line, text) }
-		return !has("[warn]") && !has("[err]") || slices.ContainsFunc(routineWarnings, has)
-	})
-	if len(lines) == 0 {
-		lines = l.lines
+	var lines, warnings []string
+	for _, line := range l.lines {
+		text, serious := ParseLog(line)
+		lines = append(lines, text)
+		if serious && !slices.ContainsFunc(routineWarnings, func(w string) bool { return strings.Contains(text, w) }) {
+			warnings = append(warnings, text)
+		}
+	}
+	if len(warnings) > 0 {
+		lines = warnings
 	}
 	if len(lines) == 0 {
 		return ""
 	}
-	return "; its log says:\n\t" + strings.Join(lines[max(0, len(lines)-quotedLines):], "\n\t")
+	quoted := strings.Join(lines[max(0, len(lines)-quotedLines):], "\n\t")
+	// Tor takes the mark for the start of an option's name, and prints it unseen.
+	for _, mark := range []string{"\uFEFF", "\xFF\xFE", "\xFE\xFF"} {
+		if strings.Contains(quoted, "Unknown option '"+mark) {
+			return ": the torrc, or a file that it includes, has a byte-order mark; save it as plain UTF-8, without one"
+		}
+	}
+	return LogSays + quoted
+}
+
+// LogSays comes in an error before the lines that it quotes, each after a newline and a tab.
+const LogSays = "; its log says:\n\t"
+
+// ParseLog returns a line of tor's log without its time and level, and whether that
+// is a warning or an error.
+func ParseLog(line string) (text string, serious bool) {
+	head, text, ok := strings.Cut(line, "] ")
+	if !ok {
+		return line, false
+	}
+	return text, strings.HasSuffix(head, "[warn") || strings.HasSuffix(head, "[err")
 }

@@ -16,33 +16,58 @@ import (
 )
 
 // Options returns what tor makes of cfg's torrc and arguments, with its defaults.
-// For this tor opens no port. Its user and the directories of its data, keys and
-// onion services are left out: tor would insist that they are ours.
+// For this tor opens no port. Its user and the directories of its keys and onion
+// services are left out: tor would insist that they are ours. DataDirectory is set
+// only if the torrc names one, which cfg.DataDir outranks.
 func Options(ctx context.Context, cfg Config) (control.Options, error) {
 	if err := cfg.complete(); err != nil {
 		return nil, err
 	}
 	dir, err := os.MkdirTemp("", "waterfill-options-")
+	if err != nil && cfg.DataDir != "" { // an app on a phone may have nowhere else
+		dir, err = os.MkdirTemp(cfg.DataDir, "waterfill-options-")
+	}
 	if err != nil {
 		return nil, err
 	}
 	defer os.RemoveAll(dir)
 	// Tor takes only a plain file for a torrc, and without one it reads the system's.
-	empty := filepath.Join(dir, "torrc")
-	if err := os.WriteFile(empty, nil, 0o600); err != nil {
+	empty, defaults := filepath.Join(dir, "torrc"), filepath.Join(dir, "defaults")
+	if err := errors.Join(os.WriteFile(empty, nil, 0o600), os.WriteFile(defaults, []byte("DataDirectory "+control.Quote(dir)+"\n"), 0o600)); err != nil {
 		return nil, err
 	}
 	// A full dump makes tor abort if TestingTorNetwork is set. So take that of its
 	// defaults alone, and lay the torrc's differences over it.
-	base := []string{"--defaults-torrc", empty, "DataDirectory", dir, "/User", "/KeyDirectory", "/HiddenServiceDir", "/ClientOnionAuthDir"}
+	base := []string{"--defaults-torrc", defaults, "/User", "/KeyDirectory", "/HiddenServiceDir", "/ClientOnionAuthDir"}
 	options := make(control.Options)
 	if err := dump(ctx, options, cfg.Binary, "full", slices.Concat(base, []string{"-f", empty, "DisableNetwork", "1"})); err != nil {
 		return nil, err
 	}
 	options["DisableNetwork"] = []string{"0"}
-	err = dump(ctx, options, cfg.Binary, "short", slices.Concat(base, []string{"-f", cmp.Or(cfg.TorrcFile, empty)}, cfg.Args))
 	delete(options, "DataDirectory")
+	args := slices.Concat(base, []string{"-f", cmp.Or(cfg.TorrcFile, empty)}, cfg.Args)
+	if dump(ctx, options, cfg.Binary, "short", args) == nil {
+		return options, nil
+	}
+	// If this mends it, the torrc's directory is one that tor will not use as this user.
+	err = dump(ctx, options, cfg.Binary, "short", append(args, "DataDirectory", filepath.Join(dir, "other")))
 	return options, err
+}
+
+// Overruled lists the options among those from [Options] that [Start] sets otherwise.
+func Overruled(options control.Options) (names []string) {
+	for _, name := range []string{"DataDirectory", "ControlPortWriteToFile", "RunAsDaemon"} {
+		if value := options.Get(name); value != "" && value != "0" {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// NamesSocksPort reports whether the options from [Options] choose a SocksPort. If
+// not, tor would take 9050, which the system's tor is likely to hold.
+func NamesSocksPort(options control.Options) bool {
+	return len(options["SocksPort"])+len(options["__SocksPort"]) > 0
 }
 
 // dump replaces in options those that tor lists.
@@ -54,7 +79,7 @@ func dump(ctx context.Context, options control.Options, binary, extent string, a
 		verify := exec.CommandContext(ctx, binary, append(args, "--verify-config")...)
 		verify.Stdout, verify.Stderr = log, log
 		_ = verify.Run()
-		return fmt.Errorf("tor refuses its configuration (%w)%s", err, log.explanation())
+		return errors.New("tor refuses its configuration" + log.explanation())
 	} else if err != nil {
 		return fmt.Errorf("asking tor for its configuration: %w", cmp.Or(context.Cause(ctx), err))
 	}

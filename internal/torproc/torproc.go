@@ -97,8 +97,6 @@ func Start(ctx context.Context, cfg Config) (*Process, error) {
 // complete checks cfg, and finds the program.
 func (cfg *Config) complete() (err error) {
 	switch {
-	case cfg.DataDir == "":
-		return errors.New("starting tor: no data directory given")
 	case len(cfg.Args)%2 != 0:
 		return fmt.Errorf("starting tor: option %q has no value", cfg.Args[len(cfg.Args)-1])
 	case cfg.Binary == "":
@@ -110,6 +108,9 @@ func (cfg *Config) complete() (err error) {
 // prepare readies the data directory, and returns tor's arguments and the
 // file in which it will name its control port.
 func prepare(cfg Config) (args []string, portFile string, err error) {
+	if cfg.DataDir == "" {
+		return nil, "", errors.New("no data directory given")
+	}
 	dir, err := filepath.Abs(cfg.DataDir)
 	if err != nil {
 		return nil, "", err
