@@ -206,6 +206,7 @@ func writeGuards(w io.Writer, guards []guardRow) error {
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\n", g.Identity, cmp.Or(g.Nickname, "-"),
 			date(g.SampledOn), date(g.ConfirmedOn), cmp.Or(strings.Join(status, ", "), "-"))
 	}
+	fmt.Fprintln(table, "\nDates are blurred: each is set back at random, by up to a tenth of a guard's lifetime (12 days).")
 	return table.Flush()
 }
 

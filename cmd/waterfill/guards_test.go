@@ -34,6 +34,8 @@ fingerprint                               nickname  sampled     confirmed   stat
 Sample "bridges" (not in use)
 fingerprint                               nickname  sampled     confirmed  status
 ABABABABABABABABABABABABABABABABABABABAB  -         2026-01-01  -          -
+
+Dates are blurred: each is set back at random, by up to a tenth of a guard's lifetime (12 days).
 `
 	if got := waterfill(t, "", "guards", "--state-dir", dir); got != (result{stdout: want}) {
 		t.Errorf("got %+v\nwant %s", got, want)

@@ -5,18 +5,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"log/slog"
+	"net"
 	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/waterfill/waterfill/circuit"
+	"github.com/waterfill/waterfill/internal/baseline"
 	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/selector/abwrs"
 )
 
 func init() { commands = append(commands, newProxyCommand) }
@@ -55,7 +55,8 @@ func newProxyCommand() *cobra.Command {
 		Short: "Run a SOCKS proxy into Tor, on paths that a scheme chooses",
 		Long: `Start a tor, or with --control join a running one, and choose the path of every
 stream on its SocksPort. Onion services keep tor's own paths. The address to
-give to applications is printed once tor is ready.
+give to applications is printed once a circuit has been built. "waterfill status"
+shows what the proxy is doing, and SIGHUP has tor read its torrc again.
 
 With --steer guards the scheme chooses only the guards, and tor builds its own
 circuits. That is most of Waterfilling's gain, on circuits that have conflux and
@@ -71,23 +72,17 @@ back. After any other end, a joined tor holds new streams back.`,
   waterfill proxy --selector wf --steer guards
   waterfill proxy --control unix:/run/tor/control`,
 		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			err := f.run(cmd)
-			if errors.Is(err, context.Canceled) {
-				return nil // Ctrl-C is how a proxy ends
-			}
-			return err
-		},
+		RunE: func(cmd *cobra.Command, _ []string) error { return f.run(cmd) },
 	}
 	f.schemes = addSchemeFlag(cmd, "auto", schemeChoice{name: "tor", summary: "leave paths to tor, as a baseline"})
 	flags := cmd.Flags()
 	flags.Var(&f.steering, "steer", "`what` the scheme chooses: paths, or only the guards")
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("steer", cobra.FixedCompletions([]cobra.Completion{string(steerPaths), string(steerGuards)}, cobra.ShellCompDirectiveNoFileComp)))
 	flags.StringVar(&f.stateDir, "state-dir", defaultStateDir(), "the `directory` for guards and tor's data")
-	flags.StringVar(&f.listen, "listen", "", "the SocksPort: `host:port`, unix:/path or auto (default: the torrc's, or without one "+defaultListen+")")
+	flags.StringVar(&f.listen, "listen", "", "the SocksPort: `host:port`, a port on loopback, unix:/path or auto (default: the torrc's, or else "+defaultListen+")")
 	flags.StringVar(&f.torrc, "torrc", "", "tor's configuration `file` (default: none)")
 	flags.StringVar(&f.binary, "tor", "", "the tor `program` (default: from PATH)")
-	flags.StringVar(&f.control, "control", "", "join the tor with this control port: `host:port` or unix:/path")
+	flags.StringVar(&f.control, "control", "", "join the tor with this control port: `host:port`, a port on loopback, or unix:/path")
 	flags.StringVar(&f.passwordFile, "password-file", "", "a `file` with the control password (default: use tor's cookie)")
 	flags.BoolVarP(&f.verbose, "verbose", "v", false, "log every path, and all of tor's notices")
 	flags.BoolVar(&f.logDestinations, "log-destinations", false, "name destinations in the log")
@@ -113,152 +108,90 @@ func (f *proxyFlags) run(cmd *cobra.Command) error {
 	case f.steering == steerGuards && scheme.Scheme == nil:
 		return usageError{errors.New("--selector tor leaves the guards to tor: --steer guards needs a scheme")}
 	}
-	if f.torrc == "" {
-		f.listen = cmp.Or(f.listen, defaultListen)
-	}
-	if scheme.Scheme == nil {
-		return f.runPlain(cmd)
-	}
-	m, err := f.steer(cmd, f.schemes.client(scheme, f.steering))
-	if err != nil {
-		return err
-	}
-	announceProxy(cmd, m.SocksAddr())
-	select {
-	case <-cmd.Context().Done():
-		return m.Close()
-	case <-m.Done():
-		if cmd.Context().Err() != nil {
-			return m.Close() // a terminal sends Ctrl-C to tor too
-		}
-		return errors.Join(m.Err(), m.Close())
-	}
-}
-
-// steer starts or joins a tor, and waits until it is ready.
-func (f *proxyFlags) steer(cmd *cobra.Command, sel selector.Selector) (*circuit.Manager, error) {
-	ctx, level := cmd.Context(), slog.LevelInfo
-	if f.verbose {
-		level = slog.LevelDebug
-	}
-	log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
-	opts := []circuit.Option{circuit.StateDir(f.stateDir), circuit.Logger(log)}
+	p := &daemon{voice: &voice{out: cmd.ErrOrStderr(), verbose: f.verbose}}
+	cmd.SetErr(p.voice)
+	opts := []circuit.Option{circuit.StateDir(f.stateDir), circuit.Logger(p.voice.logger())}
 	if f.logDestinations {
 		opts = append(opts, circuit.LogDestinations())
 	}
-	if f.control == "" {
-		opts = append(opts, circuit.TorBinary(f.binary), circuit.Torrc(f.torrc), circuit.TorLog(f.torLog(cmd)))
-		if f.listen != "" {
-			opts = append(opts, circuit.TorOption("SocksPort", f.listen))
-		}
-		if f.steering == steerGuards {
-			opts = append(opts, circuit.GuardsOnly())
-		}
-		return circuit.Start(ctx, sel, opts...)
+	sel := abwrs.New() // for the baseline, which never asks it
+	if scheme.Scheme == nil {
+		opts = append(opts, circuit.GuardsOnly(), circuit.Guards(baseline.Guards))
+	} else if sel = f.schemes.client(scheme, f.steering); f.steering == steerGuards {
+		opts = append(opts, circuit.GuardsOnly())
 	}
-	if f.passwordFile != "" {
-		password, err := os.ReadFile(f.passwordFile)
-		if err != nil {
-			return nil, err
+	err = p.run(cmd, f.stateDir, func() (*circuit.Manager, error) {
+		if f.control != "" {
+			return f.join(cmd.Context(), sel, opts)
 		}
-		opts = append(opts, circuit.Password(strings.TrimRight(string(password), "\r\n")))
+		return f.start(cmd, sel, append(opts, circuit.TorLog(p.voice.torLog()), circuit.OnProgress(p.onProgress)))
+	})
+	if err == nil || errors.Is(err, context.Canceled) {
+		return nil // Ctrl-C is how a proxy ends
 	}
-	m, err := circuit.Attach(ctx, f.control, sel, opts...)
+	return p.voice.unsaid(err)
+}
+
+func (f *proxyFlags) start(cmd *cobra.Command, sel selector.Selector, opts []circuit.Option) (*circuit.Manager, error) {
+	listen, err := f.socksPort(cmd)
 	if err != nil {
 		return nil, err
 	}
-	log.Info("joined tor; waiting for its directory")
-	if err := m.Ready(ctx); err != nil {
-		return nil, errors.Join(err, m.Close())
+	if listen != "" {
+		opts = append(opts, circuit.TorOption("SocksPort", listen))
 	}
-	return m, nil
+	return circuit.Start(cmd.Context(), sel, append(opts, circuit.TorBinary(f.binary), circuit.Torrc(f.torrc))...)
 }
 
-// runPlain runs a tor that chooses its own paths.
-func (f *proxyFlags) runPlain(cmd *cobra.Command) error {
-	ctx := cmd.Context()
-	// Its own directory, as it keeps guards of its own.
-	cfg := torproc.Config{Binary: f.binary, TorrcFile: f.torrc, DataDir: filepath.Join(f.stateDir, "tor-plain"), Log: f.torLog(cmd)}
-	if f.listen != "" {
-		cfg.Args = []string{"SocksPort", f.listen}
+// socksPort returns the value for tor's command line, or "" to leave it to the torrc.
+func (f *proxyFlags) socksPort(cmd *cobra.Command) (string, error) {
+	switch {
+	case strings.HasPrefix(f.listen, ":"):
+		return "127.0.0.1" + f.listen, nil // not every address, as in Go: that would be an open proxy
+	case strings.HasPrefix(f.listen, "/"):
+		return "unix:" + control.Quote(f.listen), nil
+	case f.listen != "" || f.torrc == "":
+		return cmp.Or(f.listen, defaultListen), nil
 	}
-	tor, err := torproc.Start(ctx, cfg)
+	options, err := torproc.Options(cmd.Context(), torproc.Config{Binary: f.binary, TorrcFile: f.torrc})
+	if err != nil || torproc.NamesSocksPort(options) {
+		return "", err
+	}
+	// Several proxies may run side by side, each with a torrc that names no port.
+	l, err := net.Listen("tcp", defaultListen)
 	if err != nil {
-		return err
+		warnf(cmd, "%s is taken, so tor will choose a free port; --listen names one", defaultListen)
+		return "auto", nil //nolint:nilerr // the warning tells of it
 	}
-	defer tor.Stop()
-	addr, err := awaitPlainTor(ctx, tor.ControlAddr())
-	if err != nil {
-		return cmp.Or(tor.Err(), err)
-	}
-	announceProxy(cmd, addr)
-	select {
-	case <-ctx.Done():
-	case <-tor.Done():
-	}
-	return cmp.Or(ctx.Err(), tor.Err())
+	return defaultListen, l.Close()
 }
 
-// awaitPlainTor waits until tor can build circuits, and returns its SocksPort.
-func awaitPlainTor(ctx context.Context, controlAddr string) (string, error) {
-	news := make(chan struct{}, 1)
-	conn, err := control.Dial(ctx, controlAddr, control.Config{OnEvent: func(control.Event) {
-		select {
-		case news <- struct{}{}:
-		default:
-		}
-	}})
-	if err != nil {
-		return "", err
-	}
-	defer conn.Close()
-	if err := conn.SetEvents(ctx, control.EventStatusClient); err != nil {
-		return "", err
-	}
-	// A tor that was saved as dormant fetches nothing until it is used.
-	if err := conn.Signal(ctx, "ACTIVE"); err != nil {
-		return "", err
-	}
-	for {
-		enough, err := conn.GetInfo(ctx, "status/enough-dir-info")
+func (f *proxyFlags) join(ctx context.Context, sel selector.Selector, opts []circuit.Option) (*circuit.Manager, error) {
+	if f.passwordFile != "" {
+		password, err := readPassword(f.passwordFile)
 		if err != nil {
-			return "", err
+			return nil, fmt.Errorf("--password-file: %w", err)
 		}
-		if enough == "1" {
-			addrs, err := conn.Listeners(ctx, "socks")
-			return append(addrs, "")[0], err
-		}
-		select {
-		case <-news:
-		case <-conn.Done():
-		case <-ctx.Done():
-			return "", ctx.Err()
-		}
+		opts = append(opts, circuit.Password(password))
 	}
-}
-
-func announceProxy(cmd *cobra.Command, addr string) {
-	if addr == "" {
-		warnf(cmd, "tor has no SocksPort open")
-		return
+	m, err := circuit.Attach(ctx, f.control, sel, opts...)
+	if errors.Is(err, control.ErrNoPassword) {
+		err = fmt.Errorf("%w; put it in a file, and name that with --password-file", err)
 	}
-	fmt.Fprintln(cmd.OutOrStdout(), "SOCKS proxy ready on", addr)
+	return m, err
 }
 
-func (f *proxyFlags) torLog(cmd *cobra.Command) io.Writer {
-	return torNews{cmd.ErrOrStderr(), f.verbose}
-}
-
-// torNews passes on tor's progress and warnings. It is given whole lines.
-type torNews struct {
-	w   io.Writer
-	all bool
-}
-
-func (t torNews) Write(line []byte) (int, error) {
-	s := string(line)
-	if t.all || strings.Contains(s, "] Bootstrapped ") || strings.Contains(s, " [warn] ") || strings.Contains(s, " [err] ") {
-		fmt.Fprint(t.w, "tor: ", s)
+func readPassword(path string) (string, error) {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return "", err
 	}
-	return len(line), nil
+	password := strings.TrimRight(strings.TrimPrefix(string(text), "\uFEFF"), "\r\n")
+	switch {
+	case password == "":
+		return "", fmt.Errorf("%s is empty", path)
+	case strings.Contains(password, "\x00"):
+		return "", fmt.Errorf("%s has NUL bytes, as UTF-16 does; save it as UTF-8", path)
+	}
+	return password, nil
 }
