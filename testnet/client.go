@@ -26,6 +26,7 @@ func (n *Network) StartClient(ctx context.Context, lines ...string) (*Client, er
 	if err != nil {
 		return nil, err
 	}
+	p.client = true
 	c := &Client{network: n, process: p}
 	if err := n.addresses.reserve(clientSubnet, &c.socks); err != nil {
 		return nil, err

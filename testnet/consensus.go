@@ -167,7 +167,7 @@ func processes(servers []*server) []*process {
 // microdescriptors that go with it. Otherwise it says what is missing.
 func (p *process) lacks(r *round) error {
 	text := p.cached(cacheFiles[consensusparse.Microdesc])
-	if text == nil { // as with UseMicrodescriptors 0
+	if text == nil && p.client { // as with UseMicrodescriptors 0
 		text = p.cached(cacheFiles[consensusparse.NS])
 	}
 	if validAfter(text).Before(r.validAfter) {

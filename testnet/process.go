@@ -18,6 +18,7 @@ type process struct {
 	name    string
 	dir     string
 	control netip.AddrPort
+	client  bool
 	life    context.Context // ends when the network is closed
 
 	mu  sync.Mutex       // held for the whole of a start or a stop
