@@ -1,6 +1,7 @@
 package circuit
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -16,7 +17,7 @@ import (
 
 // configOptions are all the options that parseConfig reads.
 var configOptions = slices.Concat([]string{
-	"DataDirectory", "DisableNetwork", "MaxCircuitDirtiness", "MaxClientCircuitsPending", "CircuitBuildTimeout", "SocksTimeout",
+	"DataDirectory", "CacheDirectory", "DisableNetwork", "MaxCircuitDirtiness", "MaxClientCircuitsPending", "CircuitBuildTimeout", "SocksTimeout",
 	"ClientRejectInternalAddresses", "RejectPlaintextPorts", "SocksPort", "__SocksPort",
 	"MapAddress", "AutomapHostsOnResolve",
 	"TrackHostExits", "UseEntryGuards", optConflux, "PathBiasDropGuards", "BridgeAuthoritativeDir",
@@ -47,6 +48,7 @@ type config struct {
 	pathBias    map[string]float64
 
 	dataDir        string // empty if it is tor's default
+	cacheDir       string
 	offline        bool
 	noPrediction   bool
 	dirtiness      time.Duration
@@ -105,6 +107,7 @@ func parseConfig(opts control.Options, how steering) (*config, error) {
 		pathBias:   make(map[string]float64),
 
 		dataDir:        r.Get("DataDirectory"),
+		cacheDir:       cmp.Or(r.Get("CacheDirectory"), r.Get("DataDirectory")),
 		offline:        r.On("DisableNetwork"),
 		noPrediction:   r.On(optNoPrediction),
 		dirtiness:      r.Seconds("MaxCircuitDirtiness"),

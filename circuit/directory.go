@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -23,17 +25,28 @@ type directory struct {
 	bridges                   []selector.Bridge
 	// fresh is set while the directory differs from the network in force.
 	fresh bool
+	// ownTor is set if we started tor, so that its files are within our reach.
+	ownTor bool
 }
 
 // update fetches what tor has that we lack. If tor has no consensus, we keep ours.
 func (d *directory) update(ctx context.Context, conn *control.Conn, c *config) error {
-	key := "dir/status-vote/current/consensus"
+	key, file := "dir/status-vote/current/consensus", "cached-consensus"
 	if c.microdescs {
-		key += "-microdesc"
+		key, file = key+"-microdesc", "cached-microdesc-consensus"
+	}
+	read := func() ([]byte, error) {
+		// Tor answers from this file, and attends to no stream while it does.
+		if d.ownTor {
+			if text, err := os.ReadFile(filepath.Join(c.cacheDir, file)); err == nil {
+				return text, nil
+			}
+		}
+		return conn.GetDocument(ctx, key)
 	}
 	times, err := getValidity(ctx, conn)
 	if version := fmt.Sprint(key, times); err == nil && !times.after.IsZero() && version != d.version {
-		if err = d.fetchConsensus(ctx, conn, key, times); err == nil {
+		if err = d.fetchConsensus(ctx, conn, read, times); err == nil {
 			d.version = version
 		}
 	}
@@ -61,8 +74,8 @@ func isRefusal(err error) bool {
 
 // fetchConsensus takes tor's consensus, or notes why it cannot. Then the
 // previous one serves while it lives, and the next may be readable.
-func (d *directory) fetchConsensus(ctx context.Context, conn *control.Conn, key string, times validity) error {
-	text, err := conn.GetDocument(ctx, key)
+func (d *directory) fetchConsensus(ctx context.Context, conn *control.Conn, read func() ([]byte, error), times validity) error {
+	text, err := read()
 	if err != nil && !isRefusal(err) {
 		return err
 	}

@@ -51,7 +51,9 @@ type news struct {
 }
 
 // forget is for a new connection: a restarted tor may know less than we do.
-func (f *follower) forget() { *f = follower{clock: f.clock, log: f.log} }
+func (f *follower) forget(ownTor bool) {
+	*f = follower{clock: f.clock, log: f.log, directory: directory{ownTor: ownTor}}
+}
 
 // rulesChanged makes the next update give a new network.
 func (f *follower) rulesChanged() { f.directory.fresh = true }

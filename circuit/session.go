@@ -37,7 +37,7 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 	if err := m.lease.join(ctx, conn); err != nil {
 		return conn, err
 	}
-	m.follower.forget()
+	m.follower.forget(m.child != nil)
 	m.sharer.forget()
 	m.mu.Lock()
 	m.conn, m.waker, m.router.unsteered, m.pool.unproven = conn, waker{unheld: m.watcher != nil}, false, true

@@ -113,6 +113,8 @@ func BenchmarkPublicSize(b *testing.B) {
 	b.ReportMetric(1e3*ours.unattached.Seconds(), "longest-wait-for-us-ms")
 	b.ReportMetric(1e3*ours.all.Seconds(), "longest-wait-ms")
 	b.ReportMetric(1e3*tors.all.Seconds(), "stock-longest-wait-ms")
+	b.ReportMetric(float64(ours.slow), "over-100ms")
+	b.ReportMetric(float64(tors.slow), "stock-over-100ms")
 	e.end()
 	r.embed(binary, torrc, state, "restart").end()
 }
@@ -166,7 +168,7 @@ func peakMB(pid string) (mb float64) {
 // The waits are the longest until tor sent a stream on its way: since the
 // application connected, and since tor announced the stream.
 type waits struct {
-	streams         int
+	streams, slow   int
 	all, unattached time.Duration
 }
 
@@ -189,7 +191,10 @@ func (r *rig) timeStreams(socksAddr, controlAddr string) (stop func() waits) {
 			announced[s.ID] = [2]time.Time{began[s.SourceAddr], time.Now()}
 		case s.Status == control.SentConnect:
 			at := announced[s.ID]
-			w = waits{w.streams + 1, max(w.all, time.Since(at[0])), max(w.unattached, time.Since(at[1]))}
+			w = waits{w.streams + 1, w.slow, max(w.all, time.Since(at[0])), max(w.unattached, time.Since(at[1]))}
+			if time.Since(at[0]) > 100*time.Millisecond {
+				w.slow++
+			}
 		}
 	}})
 	r.must(err)

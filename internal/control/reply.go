@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 )
 
 // Size caps. The largest honest reply, every microdescriptor of the public
@@ -137,6 +138,9 @@ func (r *Reader) readBlock(room *int) ([]byte, error) {
 			return data, nil
 		}
 		*room += lineCost - 1 // a block keeps only the bytes
+		if len(data)+len(line) >= cap(data) {
+			data = slices.Grow(data, len(data)+len(line)+1) // append's small steps would leave five consensuses of garbage
+		}
 		data = append(append(data, bytes.TrimPrefix(line, []byte("."))...), '\n')
 	}
 }
