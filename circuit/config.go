@@ -125,9 +125,11 @@ func parseConfig(opts control.Options, how steering) (*config, error) {
 	}
 	// A tor that builds the circuits applies the rules itself. They then serve only
 	// to explain, and those that we cannot read are no reason to stop.
-	if how == steerPaths {
-		c.readRules(r)
-	} else if lenient := (&torconf.Reader{Options: opts}); c.readRules(lenient) != nil {
+	rules := r
+	if how != steerPaths {
+		rules = &torconf.Reader{Options: opts}
+	}
+	if c.readRules(rules); rules.Err != nil {
 		c.rules, c.bridgeLines = selector.Rules{}, nil
 	}
 	for _, name := range torconf.RuleOptions {
@@ -139,7 +141,7 @@ func parseConfig(opts control.Options, how steering) (*config, error) {
 	return c, nil
 }
 
-func (c *config) readRules(r *torconf.Reader) error {
+func (c *config) readRules(r *torconf.Reader) {
 	if c.rules = r.Rules(); c.rules.UseBridges {
 		for _, text := range r.Options["Bridge"] {
 			line, err := parseBridgeLine(text)
@@ -153,5 +155,4 @@ func (c *config) readRules(r *torconf.Reader) error {
 		}
 	}
 	c.countries = r.Countries
-	return r.Err
 }

@@ -23,7 +23,7 @@ type directory struct {
 	unreadable                error // why the consensus of that version was not taken
 	unwritten                 bool  // it was pieced together, as tor had not saved it
 	bridges                   []selector.Bridge
-	// fresh is set while the directory differs from the network in force.
+	// fresh is set if the directory has changed since the follower last looked.
 	fresh bool
 	// ownTor is set if we started tor, so that its files are within our reach.
 	ownTor bool

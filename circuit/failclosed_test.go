@@ -122,7 +122,7 @@ func TestOurReloadLeavesTorNoCircuit(t *testing.T) {
 	for _, c := range before {
 		if c.Spare {
 			spares++
-			if slices.ContainsFunc(m.Status(r.ctx).Circuits, func(o CircuitStatus) bool { return o.ID == c.ID }) {
+			if slices.ContainsFunc(m.Status(r.ctx).Circuits, func(o Circuit) bool { return o.ID == c.ID }) {
 				t.Errorf("the spare circuit %d outlived the reload", c.ID)
 			}
 		}

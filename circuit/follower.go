@@ -31,6 +31,7 @@ type follower struct {
 	directory directory
 	network   *selector.Network // the last that was made
 	deadEnd   error             // why that has no path at all, if so
+	lacking   error             // why no network was made of the directory as it is
 	consensus ConsensusStatus
 	arrived   instant // the consensus
 	// greeted is set once tor has been online with us. Joining it counts as a use.
@@ -86,12 +87,14 @@ func (f *follower) update(ctx context.Context, conn *control.Conn, c *config) (n
 	f.consensus.ValidAfter, f.consensus.ValidUntil = dir.Consensus.ValidAfter, dir.Consensus.ValidUntil
 	f.consensus.Relays, f.consensus.Described = len(dir.Consensus.Relays), dir.count()
 	if dir.fresh {
-		if n.lacking, err = f.build(ctx, conn, c); err != nil || n.lacking != nil {
+		if f.lacking, err = f.build(ctx, conn, c); err != nil {
 			return n, err
 		}
-		n.network, dir.fresh = f.network, false
+		if dir.fresh = false; f.lacking == nil {
+			n.network = f.network
+		}
 	}
-	if !f.network.Live(now.wall) {
+	if n.lacking = f.lacking; n.lacking == nil && !f.network.Live(now.wall) {
 		n.lacking = cmp.Or(dir.unreadable, errStale(dir.Consensus))
 	}
 	return n, nil

@@ -52,8 +52,8 @@ type Manager struct {
 	awaiting  int           // calls that wait for the directory
 }
 
-// Attach joins the tor whose control port is at addr: "host:port", or
-// "unix:/path". One of [StateDir] and [Guards] is required. The context bounds
+// Attach joins the tor whose control port is at addr: "host:port", a port on
+// loopback, or "unix:/path". One of [StateDir] and [Guards] is required. The context bounds
 // only the call.
 //
 // From its return until [Manager.Close], all new streams of that tor are

@@ -90,7 +90,7 @@ func Password(password string) Option {
 }
 
 // Logger receives what a Manager has to say. By default that is dropped, and
-// only warnings about the guards or a full disk reach [slog.Default].
+// only warnings about the guards, an ignored option or a full disk reach [slog.Default].
 // Records never hold a credential. They name relays only at the debug level,
 // and destinations only with [LogDestinations]. Nothing waits for the logger: if
 // it falls far behind, records are dropped.

@@ -26,7 +26,11 @@ func (r *router) refuse(s *stream, err error) {
 	case errors.Is(err, ErrTimeout):
 		reason = timeout
 	}
-	r.noteFailure("stream refused", s, err)
+	level := slog.LevelInfo
+	if errors.Is(err, ErrDiverted) {
+		level = slog.LevelWarn
+	}
+	r.noteFailure(level, "stream refused", s, err)
 	s.settle(err)
 	r.unlink(s)
 	s.state = streamIgnored
@@ -49,22 +53,24 @@ var streamCauses = map[control.Reason]error{
 // onEnd takes a stream that tor or the application has ended.
 func (r *router) onEnd(s *stream, e control.Stream) {
 	s.ended = cmp.Or(e.RemoteReason, e.Reason)
-	if e.Status == control.Failed && s.state != streamIgnored {
+	if e.Status == control.Failed && s.state != streamIgnored || s.state == streamWaiting {
 		err := cmp.Or(checkOnion(s.host), streamCauses[s.ended], fmt.Errorf("%w: tor gives the reason %s", ErrStreamFailed, s.ended))
+		level := slog.LevelInfo
+		if e.RemoteReason != "" {
+			level = slog.LevelDebug // the destination's affair, and all too common
+		} else if e.Status == control.Closed {
+			err = errors.New("the application gave up")
+		}
 		if s.state == streamWaiting {
 			err = withReason(err, cmp.Or(r.outlook.hold(r.clock.now()), s.lastErr))
 		}
-		r.noteFailure("stream ended", s, err)
+		r.noteFailure(level, "stream ended", s, err)
 	}
 	r.forget(s)
 }
 
 // noteFailure is all that another application's user will learn: SOCKS has only a number.
-func (r *router) noteFailure(message string, s *stream, err error) {
-	level := slog.LevelInfo
-	if errors.Is(err, ErrDiverted) {
-		level = slog.LevelWarn
-	}
+func (r *router) noteFailure(level slog.Level, message string, s *stream, err error) {
 	err = r.discreet(err)
 	r.pool.health.count(FailedStream, err.Error())
 	r.logStream(level, message, s, slog.Any("error", err))

@@ -24,12 +24,16 @@ const (
 	maxRedial = 2 * time.Second
 )
 
+var errNoAnswer = fmt.Errorf("tor has not answered in %v", refreshTimeout)
+
 func (m *Manager) dialControl(ctx context.Context, onEvent func(control.Event)) (*control.Conn, error) {
 	return control.Dial(ctx, m.controlAddr, control.Config{Password: m.opts.password, OnEvent: onEvent, Dial: m.opts.dial})
 }
 
 // connect joins tor. Even with an error, it returns the connection if it made one.
 func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, refreshTimeout, errNoAnswer)
+	defer cancel()
 	conn, err := m.dialControl(ctx, m.handle)
 	if err != nil {
 		return nil, err
@@ -116,10 +120,7 @@ func (m *Manager) follow(conn *control.Conn) *control.Conn {
 				return nil
 			case <-time.After(delay):
 			}
-			ctx, cancel := context.WithTimeout(m.ctx, refreshTimeout)
-			conn, err = m.connect(ctx)
-			cancel()
-			if m.stopsAt(err) {
+			if conn, err = m.connect(m.ctx); m.stopsAt(err) {
 				return conn
 			}
 		}
@@ -148,7 +149,7 @@ func (m *Manager) serve(conn *control.Conn) error {
 			delay = minPoll
 		case <-time.After(delay):
 		}
-		ctx, cancel := context.WithTimeout(m.ctx, refreshTimeout)
+		ctx, cancel := context.WithTimeoutCause(m.ctx, refreshTimeout, errNoAnswer)
 		expectMore, err := m.refresh(ctx, conn)
 		cancel()
 		if err != nil {

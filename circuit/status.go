@@ -25,9 +25,9 @@ type Status struct {
 	Weights   WeightsStatus   `json:"weights,omitzero"`   // the Manager's own selector's
 	Guards    []GuardStatus   `json:"guards"`             // the sample in use
 	// Circuits are all of tor's, and Unattached the streams that have none yet.
-	Circuits   []CircuitStatus `json:"circuits"`
-	Unattached []StreamStatus  `json:"unattached"`
-	Failures   []Failure       `json:"failures"` // the latest first
+	Circuits   []Circuit      `json:"circuits"`
+	Unattached []StreamStatus `json:"unattached"`
+	Failures   []Failure      `json:"failures"` // the latest first
 }
 
 // A TorStatus is what tor says of itself.
@@ -77,8 +77,8 @@ type GuardStatus struct {
 	Successes int `json:"successes"`
 }
 
-// A CircuitStatus describes a circuit.
-type CircuitStatus struct {
+// A Circuit describes one of tor's circuits.
+type Circuit struct {
 	ID uint64 `json:"id"`
 	// Path is the whole path if the circuit is Steered, and otherwise the hops that stand.
 	Path    []Hop  `json:"path"`
@@ -128,7 +128,7 @@ func (m *Manager) Status(ctx context.Context) Status {
 	if conn != nil {
 		view, silent = m.askTor(ctx, conn)
 	}
-	s := Status{Guards: []GuardStatus{}, Circuits: []CircuitStatus{}, Unattached: []StreamStatus{}}
+	s := Status{Guards: []GuardStatus{}, Circuits: []Circuit{}, Unattached: []StreamStatus{}}
 	if table := m.main.selector.Table(); table != nil {
 		w := table.Weights()
 		s.Weights = WeightsStatus{w.Name, w.Reason, w.Local}
@@ -213,7 +213,7 @@ func (m *Manager) listCircuits(s *Status, view torView) {
 	}
 	s.Unattached = append(s.Unattached, on[0]...)
 	for _, e := range view.circuits {
-		status := CircuitStatus{ID: uint64(e.ID), Path: []Hop{}, Purpose: e.Purpose, Built: e.Status == control.Built, Streams: append([]StreamStatus{}, on[e.ID]...)}
+		status := Circuit{ID: uint64(e.ID), Path: []Hop{}, Purpose: e.Purpose, Built: e.Status == control.Built, Streams: append([]StreamStatus{}, on[e.ID]...)}
 		if c := m.pool.circuits[e.ID]; c != nil {
 			e.Path, status.Steered, status.Spare, status.Retired = c.hops(), true, c.iso.unused() && !c.retired, c.retired
 		}

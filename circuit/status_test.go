@@ -58,7 +58,7 @@ func TestStatus(t *testing.T) {
 			c.Relays != len(testRelays)+3 || c.Coverage < c.CoverageNeeded || c.CoverageNeeded != 0.6 || s.Weights.Name != "wf" || !s.Weights.Local {
 			t.Errorf("got %+v", s)
 		}
-		i := slices.IndexFunc(s.Circuits, func(c CircuitStatus) bool { return c.ID == uint64(seen.circuit) })
+		i := slices.IndexFunc(s.Circuits, func(c Circuit) bool { return c.ID == uint64(seen.circuit) })
 		if i < 0 {
 			t.Fatalf("circuit %d is not among %+v", seen.circuit, s.Circuits)
 		}
@@ -156,6 +156,12 @@ func TestCachedDirectoryIsNotReadiness(t *testing.T) {
 		return strings.Contains(s.Waiting, cause) && failed(s, FailedCircuit, cause) > 0 && len(s.Unattached) > 0
 	})
 	r.eventually("the log tells", func() bool { return strings.Contains(r.log.String(), `msg="streams are waiting" error="no circuit`) })
+	ctx, cancel := context.WithTimeout(r.ctx, 3*time.Second)
+	defer cancel()
+	if _, err := m.DialContext(ctx, "tcp", r.echo); !errors.Is(err, ErrNoCircuit) {
+		t.Errorf("a dial gave %v", err)
+	}
+	r.status(m, "that stream's end shows", func(s Status) bool { return failed(s, FailedStream, "the application gave up") == 1 })
 	r.spy.set("HTTPSProxy", "")
 	r.must(<-waiting)
 	r.status(m, "it is ready", func(s Status) bool { return s.Ready })

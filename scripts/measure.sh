@@ -37,6 +37,8 @@ speed() {
 
 tor() {
 	bench BesideTor -benchtime 200x -timeout 1h ./circuit
+	bench PublicSize -benchtime 10x -timeout 1h ./circuit
+	bench Delays -benchtime 100x -timeout 1h ./circuit
 }
 
 simulate() {

@@ -57,11 +57,33 @@ func (p *daemon) onProgress(s circuit.Status) {
 	p.latest = s
 }
 
+func onlyWaiting(reason string) circuit.Status {
+	return circuit.Status{Waiting: reason, Guards: []circuit.GuardStatus{}, Circuits: []circuit.Circuit{}, Unattached: []circuit.StreamStatus{}, Failures: []circuit.Failure{}}
+}
+
+// waitingFor stands in for the progress of a step that reports none, until it is done.
+func (p *daemon) waitingFor(reason string) (done func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var reminding sync.WaitGroup
+	reminding.Go(func() {
+		for tick := time.Tick(time.Second); ctx.Err() == nil; {
+			p.onProgress(onlyWaiting(reason))
+			select {
+			case <-tick:
+			case <-ctx.Done():
+			}
+		}
+	})
+	return func() {
+		cancel()
+		reminding.Wait()
+	}
+}
+
 // run serves until the command's context ends, or the Manager that connect gives stops.
 func (p *daemon) run(cmd *cobra.Command, stateDir string, connect func() (*circuit.Manager, error)) error {
 	ctx := cmd.Context()
-	p.latest = circuit.Status{Waiting: errStarting.Error(),
-		Guards: []circuit.GuardStatus{}, Circuits: []circuit.CircuitStatus{}, Unattached: []circuit.StreamStatus{}, Failures: []circuit.Failure{}}
+	p.onProgress(onlyWaiting(errStarting.Error()))
 	defer p.catchSignals(ctx)()
 	stopServing, socketErr := proxysock.Serve(stateDir, p)
 	if socketErr == nil {

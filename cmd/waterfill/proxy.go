@@ -122,6 +122,7 @@ func (f *proxyFlags) run(cmd *cobra.Command) error {
 	}
 	err = p.run(cmd, f.stateDir, func() (*circuit.Manager, error) {
 		if f.control != "" {
+			defer p.waitingFor("no answer yet from the control port " + f.control)()
 			return f.join(cmd.Context(), sel, opts)
 		}
 		return f.start(cmd, sel, append(opts, circuit.TorLog(p.voice.torLog()), circuit.OnProgress(p.onProgress)))

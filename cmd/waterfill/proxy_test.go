@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/url"
 	"os"
@@ -96,6 +97,23 @@ func TestProxyNamesTheWayToLogIn(t *testing.T) {
 			t.Errorf("want %q, and got %+v", want, got)
 		}
 	}
+}
+
+func TestProxyTellsOfASilentPort(t *testing.T) {
+	if runtime.GOOS == "windows" {
+		t.Skip("a process cannot be sent Ctrl-C")
+	}
+	t.Parallel()
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer l.Close()
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	p := runProxy(ctx, t, "--state-dir", t.TempDir(), "--control", l.Addr().String())
+	p.awaitLog("no answer yet from the control port " + l.Addr().String())
+	p.interrupt()
 }
 
 // A running is the command proxy, in a process of its own.

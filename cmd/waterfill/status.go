@@ -53,7 +53,7 @@ func (f *statusFlags) run(cmd *cobra.Command) error {
 	for first := true; ; first = false {
 		status, err := proxysock.Ask(ctx, f.stateDir, proxysock.Status)
 		if f.watch && ctx.Err() != nil {
-			return nil // Ctrl-C is how watching ends
+			return nil //nolint:nilerr // Ctrl-C is how watching ends
 		} else if err != nil {
 			return explainNoProxy(err)
 		}

@@ -58,7 +58,7 @@ func (w proxyWorld) testStatus(t *testing.T) {
 			p.must(err)
 			defer conn.Close()
 			s, text := w.status(t)
-			busy := slices.DeleteFunc(s.Circuits, func(c circuit.CircuitStatus) bool { return !c.Steered || len(c.Streams) == 0 })
+			busy := slices.DeleteFunc(s.Circuits, func(c circuit.Circuit) bool { return !c.Steered || len(c.Streams) == 0 })
 			if len(busy) != streams || strings.Contains(text+waterfill(t, "", "status", "--state-dir", w.state).stdout, site) != named {
 				t.Errorf("want %d circuits in use, and the destination %t, in %s", streams, named, text)
 			}
@@ -133,7 +133,7 @@ func (w proxyWorld) testNoWayOut(t *testing.T) {
 func TestStatusTextStaysText(t *testing.T) {
 	var out strings.Builder
 	streams := []circuit.StreamStatus{{Destination: "a\x1b[2J\tb\n:80"}}
-	if err := writeStatus(&out, circuit.Status{Waiting: "\a", Circuits: []circuit.CircuitStatus{{Streams: streams}}, Unattached: streams}, time.Now()); err != nil {
+	if err := writeStatus(&out, circuit.Status{Waiting: "\a", Circuits: []circuit.Circuit{{Streams: streams}}, Unattached: streams}, time.Now()); err != nil {
 		t.Fatal(err)
 	}
 	if text := out.String(); strings.ContainsAny(text, "\x1b\a\t") || strings.Count(text, `a\x1b[2J\tb\n:80`) != 2 {

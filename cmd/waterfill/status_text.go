@@ -114,7 +114,7 @@ func (s sheet) guards(guards []circuit.GuardStatus) {
 	}
 }
 
-func (s sheet) circuits(circuits []circuit.CircuitStatus, unattached []circuit.StreamStatus) {
+func (s sheet) circuits(circuits []circuit.Circuit, unattached []circuit.StreamStatus) {
 	s.heading("%s", plural(len(circuits), "circuit"))
 	for _, c := range circuits {
 		var hops []string

@@ -4,7 +4,7 @@ package baseline
 
 import "github.com/waterfill/waterfill/selector"
 
-// Guards, given to circuit.Start together with GuardsOnly, leaves the guards to tor too.
+// Guards leaves the guards to tor too, when given to circuit.Start with GuardsOnly.
 var Guards selector.GuardPicker = torsOwn{selector.NewClient}
 
 type torsOwn struct{ selector.GuardPicker }
