@@ -215,7 +215,8 @@ func (m *Manager) Err() error { return context.Cause(m.ctx) }
 // Ready waits until tor has a reasonably live consensus, and enough descriptors
 // for paths to be chosen. It wakes a tor that has stopped fetching them. If tor's
 // options then leave no path at all, it returns an [*OptionError], though the Manager
-// goes on. Only [Manager.Status] tells whether a circuit could be built.
+// goes on; ExcludeExitNodes only gets a warning, as onion services still work. Whether
+// a circuit could be built is for [Manager.Status] to tell.
 func (m *Manager) Ready(ctx context.Context) error { return m.awaitDirectory(ctx, m.ready) }
 
 func (m *Manager) ready() bool { return m.outlook.hold(m.opts.clock.now()) == nil }
@@ -236,7 +237,7 @@ func (m *Manager) awaitDirectory(ctx context.Context, ok func() bool) error {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.outlook.atFault != nil && m.ready() {
+	if m.outlook.hopeless() && m.ready() {
 		return m.outlook.atFault
 	}
 	return nil

@@ -44,6 +44,9 @@ type outlook struct {
 	installing bool
 }
 
+// hopeless reports whether an option leaves no path, and cannot be meant to keep tor to onion services.
+func (o *outlook) hopeless() bool { return o.atFault != nil && o.atFault.Option != "ExcludeExitNodes" }
+
 // hold says why no stream may be given a circuit, if so. A consensus can run out
 // between two refreshes, as when the machine sleeps.
 func (o *outlook) hold(now instant) error {

@@ -86,7 +86,7 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore b
 // is for Ready to report an option, and later for the log.
 func (m *Manager) noteDeadEnd(err error) {
 	o := &m.outlook
-	if o.atFault, _ = errors.AsType[*OptionError](err); err != nil && !o.deadEnd && (o.atFault == nil || m.pool.health.built) {
+	if o.atFault, _ = errors.AsType[*OptionError](err); err != nil && !o.deadEnd && (!o.hopeless() || m.pool.health.built) {
 		m.log.Warn("every stream to an exit will be refused", "error", err)
 	}
 	o.deadEnd = err != nil

@@ -201,6 +201,12 @@ func TestOptionsThatLeaveNoPath(t *testing.T) {
 	r.must(r.try(m, r.echo))
 	r.eventually("the log tells", func() bool { return strings.Contains(r.log.String(), "every stream to an exit will be refused") })
 
+	r.spy.set("ExcludeExitNodes", "127.0.0.0/8")
+	m.catchUp(r.ctx)
+	if err, s := m.Ready(r.ctx), m.Status(r.ctx); err != nil || !strings.Contains(s.Waiting, "option ExcludeExitNodes") {
+		t.Errorf("a tor for onion services alone: %v, and %q", err, s.Waiting)
+	}
+
 	for _, opts := range [][]Option{nil, {GuardsOnly()}} {
 		_, err := Start(r.ctx, abwrs.New(), r.options(append(opts, Torrc(r.torrcFile("ExitNodes nosuchrelay")))...)...)
 		if e, ok := errors.AsType[*OptionError](err); !ok || e.Option != "ExitNodes" {
