@@ -53,8 +53,8 @@ type Manager struct {
 }
 
 // Attach joins the tor whose control port is at addr: "host:port", a port on
-// loopback, or "unix:/path". One of [StateDir] and [Guards] is required. The context bounds
-// only the call.
+// loopback, or "unix:/path". One of [StateDir] and [Guards] is required. The
+// context bounds only the call.
 //
 // From its return until [Manager.Close], all new streams of that tor are
 // steered. It does not wait for tor to bootstrap: dials do, and so does
@@ -138,6 +138,7 @@ func (m *Manager) start(ctx context.Context, addr string) error {
 		// settings back would send them along its own paths.
 		clean := errors.Is(m.Err(), ErrClosed)
 		if !clean {
+			// "final" lets a program that prints Err itself leave this record out.
 			m.log.Error("stopped steering tor", "error", m.Err(), "final", true)
 		}
 		m.exitErr = errors.Join(m.leave(conn, clean), m.release())
