@@ -135,6 +135,21 @@ func TestOurReloadLeavesTorNoCircuit(t *testing.T) {
 	}
 }
 
+// We set tor to hold streams again at once, so only the event tells what its torrc says.
+func TestReloadDuringARefreshKeepsTheUsersSetting(t *testing.T) {
+	var l lease
+	before := control.Options{optLeaveStreams: {"1"}, optNote: {notePrefix + `{"since":1,"was":{"` + optLeaveStreams + `":"0"}}`}}
+	l.onConfChanged(control.Event{Lines: []control.Line{{Text: "CONF_CHANGED"}, {Text: optLeaveStreams + "=0"}, {Text: optNote}}})
+	l.readNote(before, 0)
+	after := control.Options{optLeaveStreams: {"1"}}
+	if n, _ := l.readNote(after, 1); n.Was[optLeaveStreams] != "0" {
+		t.Errorf("our own setting was taken for the user's: %v", n.Was)
+	}
+	if n, _ := l.readNote(after, 1); n.Was[optLeaveStreams] != "1" {
+		t.Errorf("an old edit outranks a later torrc: %v", n.Was)
+	}
+}
+
 func TestTorrcLineClosesTheWindow(t *testing.T) {
 	r := newRig(t, optLeaveStreams+" 1")
 	m := r.attach()

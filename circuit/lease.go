@@ -94,8 +94,8 @@ func findFilter(ctx context.Context, conn *control.Conn) error {
 }
 
 // readNote returns the note in tor's options, brought up to date with what the
-// user has changed, or else a new one.
-func (l *lease) readNote(opts control.Options) (n note, found bool) {
+// user has changed, or else a new one. asOf is the count of edits before opts were read.
+func (l *lease) readNote(opts control.Options, asOf int) (n note, found bool) {
 	text, found := strings.CutPrefix(opts.Get(optNote), notePrefix)
 	if found = found && json.Unmarshal([]byte(text), &n) == nil && n.Was != nil; !found {
 		n = note{Was: make(map[string]string)}
@@ -104,11 +104,13 @@ func (l *lease) readNote(opts control.Options) (n note, found bool) {
 		}
 	}
 	l.mu.Lock()
-	edits := l.userEdits
-	l.userEdits = nil
-	l.mu.Unlock()
+	defer l.mu.Unlock()
 	// An edit may have come between our reading and our writing, and been overwritten.
-	maps.Copy(n.Was, edits)
+	maps.Copy(n.Was, l.userEdits)
+	// One that came since opts were read may have taken the note, so the next reading needs it too.
+	if l.edits == asOf {
+		l.userEdits = nil
+	}
 	return n, found
 }
 
@@ -139,7 +141,7 @@ func (l *lease) hold(ctx context.Context, conn *control.Conn) (*settings, error)
 		s.config, err = parseConfig(opts, l.steering)
 		return s, err
 	}
-	n, found := l.readNote(opts)
+	n, found := l.readNote(opts, edits)
 	first := l.since == 0
 	if !first && n.Since > l.since {
 		return nil, ErrReplaced
@@ -176,7 +178,7 @@ func (l *lease) restore(ctx context.Context, conn *control.Conn) error {
 	if err != nil {
 		return err
 	}
-	n, _ := l.readNote(opts)
+	n, _ := l.readNote(opts, 0) // there is no next reading
 	if n.Since > l.since {
 		return nil
 	}
