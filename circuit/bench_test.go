@@ -9,7 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -85,7 +84,7 @@ func besideTor(b *testing.B, conflux string, opts ...Option) {
 			firsts[i], alls[i] = append(firsts[i], sum[i]/firstBytes), append(alls[i], all)
 		}
 	}
-	median := func(x []float64) float64 { return slices.Sorted(slices.Values(x))[len(x)/2] }
+	median := func(x []float64) float64 { return quantile(x, .5) }
 	b.ReportMetric(1e3*median(firsts[0]), "ours-ms")
 	b.ReportMetric(1e3*median(firsts[1]), "tor-ms")
 	b.ReportMetric(size/1e6/median(alls[0]), "ours-MB/s")

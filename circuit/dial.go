@@ -209,7 +209,7 @@ func (d *Dialer) explain(ctx context.Context, call *dial, err error) error {
 	defer d.m.mu.Unlock()
 	switch s := call.stream; {
 	case vague && s != nil && s.ended != "":
-		return fmt.Errorf("%w: tor gives the reason %s", ErrStreamFailed, s.ended)
+		return errEnded(s.ended)
 	case waited && s != nil:
 		return withReason(err, cmp.Or(d.m.held(), s.lastErr, d.m.obstacle()))
 	case waited:

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+
+	"github.com/waterfill/waterfill/internal/control"
 )
 
 // The reasons why a dial fails; test for them with [errors.Is]. A dial may also
@@ -62,4 +64,12 @@ func (e *dialError) Temporary() bool { return false }
 
 func (e *dialError) Timeout() bool {
 	return errors.Is(e.err, ErrTimeout) || errors.Is(e.err, context.DeadlineExceeded)
+}
+
+func errLastAttempt(why string) error {
+	return fmt.Errorf("%w (the last attempt: %s)", ErrNoCircuit, why)
+}
+
+func errEnded(reason control.Reason) error {
+	return fmt.Errorf("%w: tor gives the reason %s", ErrStreamFailed, reason)
 }

@@ -129,7 +129,7 @@ func (m *Manager) obstacle() error {
 	case m.pool.uplink.outage != nil:
 		return errNoRoute
 	case h.failing != "":
-		return fmt.Errorf("%w (the last attempt: %s)", ErrNoCircuit, h.failing)
+		return errLastAttempt(h.failing)
 	case h.built, m.watcher != nil && m.outlook.config.noPrediction: // then tor builds none unasked
 		return nil
 	}

@@ -62,3 +62,7 @@ type commander interface {
 	// answer. If the connection breaks, then is not called.
 	send(command string, then func(control.Reply, error))
 }
+
+func closeCircuit(tor commander, id control.CircuitID) {
+	tor.send(fmt.Sprint("CLOSECIRCUIT ", id), nil)
+}

@@ -3,7 +3,6 @@ package circuit
 import (
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/waterfill/waterfill/internal/control"
@@ -159,13 +158,12 @@ func (p *pool) nextSweep(now instant) (wait time.Duration, needed bool) {
 	return wait, needed
 }
 
-// takeStock drops the circuits that the lines of circuit-status lack, on a new connection.
-func (p *pool) takeStock(status string) {
+// takeStock drops the circuits that tor does not list, on a new connection.
+func (p *pool) takeStock(listed []control.Circuit) {
 	standing := make(map[control.CircuitID]bool)
-	for line := range strings.Lines(status) {
-		e, err := control.ParseCircuit(strings.TrimSpace(line))
+	for _, e := range listed {
 		// A restarted tor gives out the same numbers again.
-		if c := p.circuits[e.ID]; err == nil && c != nil && slices.Equal(e.Path, c.hops()) {
+		if c := p.circuits[e.ID]; c != nil && slices.Equal(e.Path, c.hops()) {
 			standing[e.ID] = true
 		}
 	}
@@ -240,7 +238,7 @@ func (p *pool) discard(c *circuit) {
 
 func (p *pool) closeInTor(c *circuit) {
 	if c.id != 0 {
-		p.tor.send(fmt.Sprint("CLOSECIRCUIT ", c.id), nil)
+		closeCircuit(p.tor, c.id)
 	}
 }
 

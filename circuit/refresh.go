@@ -59,7 +59,7 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore b
 
 	m.mu.Lock()
 	defer m.unlock()
-	m.waker.start(conn, nudge, m.stop)
+	m.waker.start(m, conn, nudge)
 	if socksAddr != m.socksAddr {
 		m.socksAddr, m.router.sources = socksAddr, sourceUnknown
 	}

@@ -54,7 +54,7 @@ var streamCauses = map[control.Reason]error{
 func (r *router) onEnd(s *stream, e control.Stream) {
 	s.ended = cmp.Or(e.RemoteReason, e.Reason)
 	if e.Status == control.Failed && s.state != streamIgnored || s.state == streamWaiting {
-		err := cmp.Or(checkOnion(s.host), streamCauses[s.ended], fmt.Errorf("%w: tor gives the reason %s", ErrStreamFailed, s.ended))
+		err := cmp.Or(checkOnion(s.host), streamCauses[s.ended], errEnded(s.ended))
 		level := slog.LevelInfo
 		if e.RemoteReason != "" {
 			level = slog.LevelDebug // the destination's affair, and all too common

@@ -100,7 +100,7 @@ func (r *router) setBack(s *stream, c *circuit, cause setback) {
 	if cause.newExit {
 		s.slow = append(s.slow, c.path.Exit.Identity)
 	}
-	s.lastErr = fmt.Errorf("%w (the last attempt: %s)", ErrNoCircuit, cause.why)
+	s.lastErr = errLastAttempt(cause.why)
 	if !cause.counts {
 		return
 	}

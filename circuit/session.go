@@ -66,9 +66,9 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 		switch {
 		case err != nil:
 		case m.watcher != nil:
-			m.watcher.takeStock(string(circuits))
+			m.watcher.takeStock(control.ParseCircuits(string(circuits)))
 		default:
-			m.pool.takeStock(string(circuits))
+			m.pool.takeStock(control.ParseCircuits(string(circuits)))
 			m.router.takeStock(string(streams))
 		}
 	})

@@ -3,7 +3,6 @@ package circuit
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"strings"
 
@@ -61,7 +60,7 @@ func (m *Manager) closeCleanCircuits(ctx context.Context, conn *control.Conn) er
 	for _, c := range view.circuits {
 		toExit := c.Purpose == "GENERAL" && !slices.Contains(c.BuildFlags, "ONEHOP_TUNNEL") || strings.HasPrefix(c.Purpose, "CONFLUX_")
 		if toExit && m.pool.circuits[c.ID] == nil && !busy(c) {
-			m.send(fmt.Sprint("CLOSECIRCUIT ", c.ID), nil) // tor's own, from before we joined
+			closeCircuit(m, c.ID) // tor's own, from before we joined
 		}
 	}
 	m.pool.retireIf(func(*circuit) bool { return true })

@@ -117,7 +117,7 @@ func (u *uplink) probe(now instant) {
 	u.tor.send(fmt.Sprintf("EXTENDCIRCUIT 0 $%v purpose=controller", o.relays[i]), func(r control.Reply, err error) {
 		id, err := extended(r, err)
 		if err == nil {
-			u.tor.send(fmt.Sprint("CLOSECIRCUIT ", id), nil)
+			closeCircuit(u.tor, id)
 		}
 		switch {
 		case u.outage != o:

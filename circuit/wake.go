@@ -1,7 +1,6 @@
 package circuit
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/waterfill/waterfill/internal/control"
@@ -41,15 +40,10 @@ type waker struct {
 	stream control.StreamID
 }
 
-// start nudges tor, and calls stop if that is not allowed.
-func (w *waker) start(conn *control.Conn, n nudge, stop func(error)) {
+func (w *waker) start(tor commander, conn *control.Conn, n nudge) {
 	if n != nudgeNone {
 		w.conn, w.nudge, w.asked = conn, n, true
-		_ = conn.Send("RESOLVE mode=reverse "+wakeAddr, func(_ control.Reply, err error) { // like those below, it fails only on a broken connection
-			if errors.Is(err, control.ErrFiltered) {
-				stop(err)
-			}
-		})
+		tor.send("RESOLVE mode=reverse "+wakeAddr, nil)
 	}
 }
 
@@ -63,6 +57,7 @@ func (w *waker) onStream(e control.Stream) bool {
 	if e.ID == 0 || e.ID != w.stream {
 		return false
 	}
+	// Sending fails only on a broken connection.
 	conn, attach, end := w.conn, fmt.Sprintf("ATTACHSTREAM %d 0", e.ID), fmt.Sprintf("CLOSESTREAM %d 1", e.ID)
 	switch {
 	case e.Status == control.NewResolve && w.unheld,

@@ -55,13 +55,11 @@ func (w *watcher) begin(r *preselect.Result) {
 	}
 }
 
-// takeStock reads the lines of circuit-status, on a new connection.
-func (w *watcher) takeStock(status string) {
+// takeStock takes the circuits that tor lists, on a new connection.
+func (w *watcher) takeStock(listed []control.Circuit) {
 	w.paths = make(map[control.CircuitID][]consensusparse.Fingerprint)
-	for line := range strings.Lines(status) {
-		if c, err := control.ParseCircuit(strings.TrimSpace(line)); err == nil {
-			w.onCircuit(c)
-		}
+	for _, c := range listed {
+		w.onCircuit(c)
 	}
 }
 
@@ -80,7 +78,7 @@ func (w *watcher) onCircuit(c control.Circuit) {
 			h.circuitBuilt()
 		}
 		if w.paths[c.ID] == nil && w.foreign(c.Path[0]) {
-			w.tor.send(fmt.Sprintf("CLOSECIRCUIT %d", c.ID), nil)
+			closeCircuit(w.tor, c.ID)
 			w.strays[c.Path[0]] = true
 			w.strayed()
 		}

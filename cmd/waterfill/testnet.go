@@ -133,7 +133,11 @@ func parseTestnetRelay(text string) (testnet.Relay, error) {
 			if err != nil {
 				return r, fmt.Errorf("%q: want a time with its unit, such as 80ms", word)
 			}
-			*map[string]*time.Duration{"delay": &r.Delay, "stall": &r.Stall}[key] = d
+			if key == "delay" {
+				r.Delay = d
+			} else {
+				r.Stall = d
+			}
 		case key != "bandwidth" && key != "rate":
 			return r, fmt.Errorf("unknown word %q", word)
 		case err != nil || number == 0:

@@ -157,8 +157,11 @@ func (c *Conn) Signal(ctx context.Context, name string) error {
 // Circuits returns tor's circuits.
 func (c *Conn) Circuits(ctx context.Context) ([]Circuit, error) {
 	text, err := c.GetInfo(ctx, "circuit-status")
-	return parseLines(text, ParseCircuit), err
+	return ParseCircuits(text), err
 }
+
+// ParseCircuits reads the value of circuit-status.
+func ParseCircuits(text string) []Circuit { return parseLines(text, ParseCircuit) }
 
 // Streams returns tor's streams, with only ID, Status, Circuit, Host and Port.
 func (c *Conn) Streams(ctx context.Context) ([]Stream, error) {

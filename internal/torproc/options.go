@@ -40,18 +40,22 @@ func Options(ctx context.Context, cfg Config) (control.Options, error) {
 	// defaults alone, and lay the torrc's differences over it.
 	base := []string{"--defaults-torrc", defaults, "/User", "/KeyDirectory", "/HiddenServiceDir", "/ClientOnionAuthDir"}
 	options := make(control.Options)
-	if err := dump(ctx, options, cfg.Binary, "full", slices.Concat(base, []string{"-f", empty, "DisableNetwork", "1"})); err != nil {
-		return nil, err
+	args := slices.Concat(base, []string{"-f", empty, "DisableNetwork", "1"})
+	if err := dump(ctx, options, cfg.Binary, "full", args); err != nil {
+		return nil, explainDump(ctx, err, cfg.Binary, args)
 	}
 	options["DisableNetwork"] = []string{"0"}
 	delete(options, "DataDirectory")
-	args := slices.Concat(base, []string{"-f", cmp.Or(cfg.TorrcFile, empty)}, cfg.Args)
+	args = slices.Concat(base, []string{"-f", cmp.Or(cfg.TorrcFile, empty)}, cfg.Args)
 	if dump(ctx, options, cfg.Binary, "short", args) == nil {
 		return options, nil
 	}
 	// If this mends it, the torrc's directory is one that tor will not use as this user.
-	err = dump(ctx, options, cfg.Binary, "short", append(args, "DataDirectory", filepath.Join(dir, "other")))
-	return options, err
+	args = append(args, "DataDirectory", filepath.Join(dir, "other"))
+	if err := dump(ctx, options, cfg.Binary, "short", args); err != nil {
+		return nil, explainDump(ctx, err, cfg.Binary, args)
+	}
+	return options, nil
 }
 
 // Overruled lists the options among those from [Options] that [Start] sets otherwise.
@@ -73,14 +77,7 @@ func NamesSocksPort(options control.Options) bool {
 // dump replaces in options those that tor lists.
 func dump(ctx context.Context, options control.Options, binary, extent string, args []string) error {
 	text, err := exec.CommandContext(ctx, binary, append(args, "--dump-config", extent)...).Output()
-	if _, refused := errors.AsType[*exec.ExitError](err); refused && ctx.Err() == nil {
-		// Only this way does it say why.
-		log := new(logTail)
-		verify := exec.CommandContext(ctx, binary, append(args, "--verify-config")...)
-		verify.Stdout, verify.Stderr = log, log
-		_ = verify.Run()
-		return errors.New("tor refuses its configuration" + log.explanation())
-	} else if err != nil {
+	if err != nil {
 		return fmt.Errorf("asking tor for its configuration: %w", cmp.Or(context.Cause(ctx), err))
 	}
 	var reply control.Reply
@@ -92,4 +89,16 @@ func dump(ctx context.Context, options control.Options, binary, extent string, a
 	listed, err := control.ParseOptions(reply)
 	maps.Copy(options, listed)
 	return err
+}
+
+// explainDump runs tor again if it refused a dump, in the only way that makes it say why.
+func explainDump(ctx context.Context, err error, binary string, args []string) error {
+	if _, refused := errors.AsType[*exec.ExitError](err); !refused {
+		return err
+	}
+	log := new(logTail)
+	verify := exec.CommandContext(ctx, binary, append(args, "--verify-config")...)
+	verify.Stdout, verify.Stderr = log, log
+	_ = verify.Run()
+	return errors.New("tor refuses its configuration" + log.explanation())
 }
