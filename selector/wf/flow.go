@@ -1,6 +1,6 @@
 package wf
 
-// A flow sees the guard weights as a flow through a network: from a source to
+// A flow sees the weights of a position as a flow through a network: from a source to
 // each family, along each relay from its family to its subnet, and from there
 // to a sink. The caps limit the outer edges, and bandwidths the inner ones.
 //

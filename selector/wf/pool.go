@@ -3,6 +3,7 @@ package wf
 import (
 	"fmt"
 	"math"
+	"slices"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/selector"
@@ -37,6 +38,14 @@ type filling struct {
 	weights selector.Weights
 }
 
+func newFilling(n *selector.Network, footer *cp.Weights, name, reason string) *filling {
+	model := classic.Read(n, footer)
+	f := &filling{network: n, model: model, weights: model.Weights()}
+	f.weights.Name, f.weights.Reason, f.weights.Local = name, reason, true
+	f.weights.Levels = make(map[selector.Pool]float64, len(roles))
+	return f
+}
+
 // A pool is the relays of one role, and the bandwidth they must give to it.
 type pool struct {
 	role
@@ -57,11 +66,7 @@ func pourEvenly(f *filling, p *pool) float64 { return f.fill(p.amounts, p.total)
 
 // compute fills every pool that footer splits between the middle and an end.
 func compute(n *selector.Network, footer *cp.Weights, name, reason string, pour pourer) selector.Weights {
-	model := classic.Read(n, footer)
-	f := &filling{network: n, model: model, weights: model.Weights()}
-	f.weights.Name, f.weights.Reason, f.weights.Local = name, reason, true
-	f.weights.Levels = make(map[selector.Pool]float64, len(roles))
-
+	f := newFilling(n, footer, name, reason)
 	relays := n.Relays()
 	p := &pool{relays: make([]*selector.Relay, 0, len(relays)), bandwidths: make([]float64, 0, len(relays))}
 	for _, role := range roles {
@@ -94,23 +99,32 @@ func (f *filling) warn(message string) {
 // share returns the fraction of a pool's bandwidth that goes to its ends, and
 // whether the pool is to be filled.
 func (f *filling) share(r role) (float64, bool) {
-	split, ends := f.model.Split(r.pool), 0.0
+	ends, middle := f.fractions(r)
+	return ends, ends > 0 && middle > 0 && f.addsUp(r)
+}
+
+func (f *filling) fractions(r role) (ends, middle float64) {
+	split := f.model.Split(r.pool)
 	for _, pos := range r.ends() {
-		if f.model.Plain(pos) {
-			return 0, false
-		}
 		ends += split[pos]
 	}
-	if f.model.Plain(selector.Middle) || ends == 0 || split[selector.Middle] == 0 {
-		return 0, false
+	return ends, split[selector.Middle]
+}
+
+// addsUp reports whether the footer shares out a pool's bandwidth once. Only
+// then may weight move between its positions.
+func (f *filling) addsUp(r role) bool {
+	if slices.ContainsFunc(r.positions, f.model.Plain) {
+		return false
 	}
+	ends, middle := f.fractions(r)
 	scale := float64(f.network.Scale())
-	whole := math.Round((ends + split[selector.Middle]) * scale)
-	if math.Abs(whole-scale) > sumMargin || math.Round(ends*scale) >= scale {
+	whole := math.Round((ends + middle) * scale)
+	if math.Abs(whole-scale) > sumMargin || middle > 0 && math.Round(ends*scale) >= scale {
 		f.warn(fmt.Sprintf("pool %v keeps its classic weights: the footer's add up to %.0f, not %.0f", r.pool, whole, scale))
-		return 0, false
+		return false
 	}
-	return ends, true
+	return true
 }
 
 // apply turns what each relay gives into its weights.

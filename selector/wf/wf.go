@@ -13,11 +13,13 @@
 // those clients from the rest. Only [Auto] is free of that risk; the weights of
 // every other scheme here are marked Local.
 //
-// [ByFamily], [BySubnet], [ByGroup] and [Capped] look at who runs the relays,
-// which plain Waterfilling ignores. [Annotate] is the authorities' side.
+// Plain Waterfilling ignores who runs the relays, and on today's network gives
+// the largest operators more. A client that computes its own weights should
+// use [Spread]. [Annotate] is the authorities' side.
 package wf
 
 import (
+	"fmt"
 	"math/bits"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
@@ -36,6 +38,24 @@ func New(opts ...selector.Option) selector.Selector { return selector.New(Scheme
 // kinds of client share a network.
 func Scheme() selector.Scheme {
 	return computed("wf", "Waterfilling, computed by this client", pourEvenly)
+}
+
+// Bounded returns [Scheme] with a bound on what an attacker gains by splitting
+// its bandwidth into small relays: none has more than maxGain times its classic
+// weight as guard or exit. The bound is at least 1, which gives classic weights.
+func Bounded(maxGain float64) selector.Scheme {
+	if !(maxGain >= 1) {
+		return selector.SchemeFunc(func(*selector.Network) (selector.Weights, error) {
+			return selector.Weights{}, fmt.Errorf("wf: the bound on a relay's gain is %v; want at least 1", maxGain)
+		})
+	}
+	reason := fmt.Sprintf("Waterfilling with no relay's gain above %v, computed by this client", maxGain)
+	return computed("wf", reason, func(f *filling, p *pool) float64 {
+		for i := range p.amounts {
+			p.amounts[i] *= min(1, maxGain*p.share)
+		}
+		return pourEvenly(f, p)
+	})
 }
 
 func computed(name, reason string, pour pourer) selector.Scheme {

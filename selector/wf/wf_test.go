@@ -24,6 +24,7 @@ var schemes = map[string]selector.Scheme{
 	"wf-family":    wf.ByFamily(),
 	"wf-subnet":    wf.BySubnet(),
 	"wf-capped":    wf.Capped(wf.DefaultFamilyCap, wf.DefaultSubnetCap),
+	"wf-spread":    wf.Spread(),
 	"wf-octet":     wf.ByGroup("wf-octet", func(r *selector.Relay) string { return fmt.Sprint(r.Addr.Addr().As4()[0]) }),
 }
 
