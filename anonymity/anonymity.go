@@ -1,6 +1,7 @@
 // Package anonymity measures how well a path-selection scheme hides its clients
 // at one moment. Call [Measure] with a [selector.Table], and [Compare] for what
-// the scheme costs beside classic weights. [Distribute] shows who holds a position.
+// the scheme costs beside classic weights. [Distribute] shows who holds a position,
+// and [TakeFamilies] what an attacker gets who takes operators rather than relays.
 //
 // The attacker in mind holds relays, and wins when a path has both its guard
 // and its exit among them. The figures are exact, not sampled, and follow the
@@ -36,6 +37,8 @@ type Metrics struct {
 
 	// The largest relay, family and IPv4 /16 in the guard position.
 	TopGuard, TopFamily, TopSubnet Group
+	// The same in the exit position.
+	TopExit, TopExitFamily, TopExitSubnet Group
 }
 
 // ErrNoPath is wrapped by the error of [Measure] when no guard and exit can
@@ -45,32 +48,40 @@ var ErrNoPath = errors.New("no path")
 // Measure computes the metrics of a table for streams to target. Time and
 // memory grow with the number of relays and of family ties, not of pairs.
 func Measure(t *selector.Table, target selector.Target) (Metrics, error) {
+	p, err := newPaths(t, target)
+	if err != nil {
+		return Metrics{}, err
+	}
+	m := Metrics{Guards: len(p.guards.held), Exits: len(p.exits.held), GuessingEntropy: p.matrix.guessingEntropy(), Uniformity: 1}
+	m.TopGuard, m.TopFamily, m.TopSubnet = p.guards.tops()
+	m.TopExit, m.TopExitFamily, m.TopExitSubnet = p.exits.tops()
+	if most := math.Log2(float64(m.Guards) * float64(m.Exits)); most > 0 {
+		m.Uniformity = min(1, p.matrix.entropy/most)
+	}
+	return m, nil
+}
+
+// paths are the two ends of a table's paths to a target, apart and in pairs.
+type paths struct {
+	guards, exits Distribution
+	matrix        matrix
+}
+
+func newPaths(t *selector.Table, target selector.Target) (paths, error) {
 	guards, exits := Distribute(t, selector.Guard, target), Distribute(t, selector.Exit, target)
 	switch {
 	case len(t.Network().Bridges()) > 0:
-		return Metrics{}, errors.New("the metrics do not cover bridges, which are not drawn by weight")
+		return paths{}, errors.New("the metrics do not cover bridges, which are not drawn by weight")
 	case len(guards.held) == 0:
-		return Metrics{}, fmt.Errorf("%w to %v: no eligible guard has a weight above 0%s", ErrNoPath, target, whyNot(t, target))
+		return paths{}, fmt.Errorf("%w to %v: no eligible guard has a weight above 0%s", ErrNoPath, target, whyNot(t, target))
 	case len(exits.held) == 0:
-		return Metrics{}, fmt.Errorf("%w to %v: no eligible exit with a weight above 0 allows it%s", ErrNoPath, target, whyNot(t, target))
+		return paths{}, fmt.Errorf("%w to %v: no eligible exit with a weight above 0 allows it%s", ErrNoPath, target, whyNot(t, target))
 	}
 	pairs, ok := newMatrix(newSides(guards, exits))
 	if !ok {
-		return Metrics{}, fmt.Errorf("%w to %v: every guard shares a subnet or a family with every exit", ErrNoPath, target)
+		return paths{}, fmt.Errorf("%w to %v: every guard shares a subnet or a family with every exit", ErrNoPath, target)
 	}
-	m := Metrics{
-		Guards:          len(guards.held),
-		Exits:           len(exits.held),
-		GuessingEntropy: pairs.guessingEntropy(),
-		Uniformity:      1,
-		TopGuard:        guards.top(guards.byRelay()),
-		TopFamily:       guards.top(guards.byFamily()),
-		TopSubnet:       guards.top(guards.bySubnet()),
-	}
-	if most := math.Log2(float64(m.Guards) * float64(m.Exits)); most > 0 {
-		m.Uniformity = min(1, pairs.entropy/most)
-	}
-	return m, nil
+	return paths{guards, exits, pairs}, nil
 }
 
 // whyNot returns a suffix for an error: the rules that leave no path, if they do.

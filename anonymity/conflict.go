@@ -21,13 +21,22 @@ type lineup struct {
 	subnets  map[uint16]span
 	prefixes map[prefix][]span
 
-	conflicts, rest []span // reused by partnersOf
+	known           map[circle][]span // the partners found so far for relays in families
+	conflicts, rest []span            // reused by partnersOf
 }
 
 type member struct {
 	order  uint64 // its /16, then its prefix
 	family int32
 	index  int32 // in the network
+}
+
+// A circle is all that decides whom a relay conflicts with. A family of hundreds
+// has only a few.
+type circle struct {
+	subnet uint16
+	prefix prefix
+	family string // the indexes of the relay and those related to it, in order
 }
 
 // A prefix is an IPv6 /32 plus 1, or 0 for none.
@@ -55,6 +64,7 @@ func newLineup(d Distribution, families []int) *lineup {
 		places:   slices.Repeat([]int32{-1}, len(families)),
 		subnets:  map[uint16]span{},
 		prefixes: map[prefix][]span{},
+		known:    map[circle][]span{},
 	}
 	const prefixBits = 33
 	for i, r := range d.held {
@@ -103,29 +113,35 @@ func (l *lineup) facing(other *lineup, d Distribution) side {
 
 // partnersOf returns the members that may share a path with r.
 func (l *lineup) partnersOf(r *selector.Relay) []span {
+	family := l.net.Related(r)
+	at, _ := slices.BinarySearch(family, int32(r.Index))
+	if family = slices.Insert(family, at, int32(r.Index)); len(family) == 1 {
+		return l.findPartners(r, family)
+	}
+	packed, _ := binary.Append(nil, binary.LittleEndian, family) // it fails only for other types
+	key := circle{l.net.Subnet(r), prefixOf(r), string(packed)}
+	partners, seen := l.known[key]
+	if !seen {
+		partners = slices.Clone(l.findPartners(r, family))
+		l.known[key] = partners
+	}
+	return partners
+}
+
+// findPartners is given r's family with r in it.
+func (l *lineup) findPartners(r *selector.Relay, family []int32) []span {
 	l.conflicts = append(l.conflicts[:0], l.prefixes[prefixOf(r)]...)
 	subnet := l.subnets[l.net.Subnet(r)]
 	if subnet.lo < subnet.hi {
 		l.conflicts = append(l.conflicts, subnet)
 	}
-	add := func(index int32) {
+	for _, index := range family {
 		if at := l.places[index]; at >= 0 && (at < subnet.lo || at >= subnet.hi) {
 			l.conflicts = append(l.conflicts, span{at, at + 1})
 		}
 	}
-	add(int32(r.Index))
-	for _, index := range l.net.Related(r) {
-		add(index)
-	}
 	slices.SortFunc(l.conflicts, func(a, b span) int { return cmp.Compare(a.lo, b.lo) })
 
-	l.rest = l.rest[:0]
-	from, end := int32(0), int32(len(l.members))
-	for _, s := range append(l.conflicts, span{end, end}) {
-		if from < s.lo {
-			l.rest = append(l.rest, span{from, s.lo})
-		}
-		from = max(from, s.hi)
-	}
+	l.rest = complement(l.rest[:0], l.conflicts, int32(len(l.members)))
 	return l.rest
 }

@@ -20,6 +20,12 @@ type Cost struct {
 	// largest factor.
 	Gain [3]Gain
 
+	// Leverage holds, by [selector.Position], the gain of an attacker who buys
+	// bandwidth and shapes its relays to suit: the best share that any relay gets
+	// for each unit of its bandwidth, over the best under the baseline. It is 0 if
+	// either leaves the position empty.
+	Leverage [3]float64
+
 	// Distance holds, by [selector.Position], the total variation distance
 	// from the baseline: the part of the position, from 0 to 1, that moves to
 	// other relays. It bounds how well an observer of one draw tells the two apart.
@@ -50,6 +56,9 @@ func Compare(t, baseline *selector.Table, target selector.Target) (Cost, error) 
 	for _, pos := range []selector.Position{selector.Guard, selector.Middle, selector.Exit} {
 		d, base := Distribute(t, pos, target), Distribute(baseline, pos, target)
 		c.Gain[pos], c.Distance[pos] = largestGain(d, base), distance(d, base)
+		if best := bestReturn(base); best > 0 {
+			c.Leverage[pos] = bestReturn(d) / best
+		}
 		if pos == selector.Guard {
 			c.Match = match(d, base, t)
 		}
@@ -71,6 +80,16 @@ func largestGain(d, base Distribution) Gain {
 	return best
 }
 
+// bestReturn is the most share that a relay has for each unit of its bandwidth.
+func bestReturn(d Distribution) (best float64) {
+	for _, r := range d.held {
+		if r.Bandwidth > 0 {
+			best = max(best, d.Share(r)/float64(r.Bandwidth))
+		}
+	}
+	return best
+}
+
 func distance(a, b Distribution) float64 {
 	if (len(a.held) == 0) != (len(b.held) == 0) {
 		return 1
@@ -86,7 +105,7 @@ func distance(a, b Distribution) float64 {
 }
 
 // match compares shares, not weights, since a scheme may change the total of
-// the position. Up to the level, a guard's weight is its whole bandwidth.
+// the position.
 func match(d, base Distribution, t *selector.Table) Match {
 	if len(d.held) == 0 || len(base.held) == 0 {
 		return Match{}
@@ -105,8 +124,22 @@ func match(d, base Distribution, t *selector.Table) Match {
 	weight := top.share * d.total
 	return Match{
 		Relays:    int(min(math.Ceil(weight/level*(1-rounding)), math.MaxInt32)),
-		Bandwidth: weight / float64(top.largest.Bandwidth),
+		Bandwidth: weight / partBelow(level, d) / float64(top.largest.Bandwidth),
 	}
+}
+
+// partBelow returns how much of its bandwidth a guard below the level may have
+// as weight: all of it, unless the scheme bounds a relay's gain.
+func partBelow(level float64, guards Distribution) (part float64) {
+	for _, r := range guards.held {
+		if bandwidth := float64(r.Bandwidth); r.Pool == selector.PoolG && bandwidth > 0 && bandwidth <= level {
+			part = max(part, guards.Share(r)*guards.total/bandwidth)
+		}
+	}
+	if part == 0 || part > 1-rounding {
+		return 1
+	}
+	return part
 }
 
 // apparentLevel returns L if each guard of pool G weighs min(bandwidth, L), and

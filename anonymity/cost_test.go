@@ -36,6 +36,23 @@ func papersNetwork(t *testing.T) *selector.Network {
 		"Wee=10000 Weg=10000 Wem=10000 Wgb=10000 Wgd=0 Wgg=6220 Wgm=6220 Wmb=10000 Wmd=0 Wme=0 Wmg=3780 Wmm=10000"}.WriteDir(t), selector.Rules{})
 }
 
+// Wgg is 0.6, so a guard that gives all of its bandwidth gains 1/0.6.
+func TestLeverage(t *testing.T) {
+	n := load(t, docgen.Network{
+		Weights: "Wdb=10000 Web=10000 Wed=10000 Wee=10000 Weg=10000 Wem=10000 Wgb=10000 Wgd=0 Wgg=6000 Wgm=6000 Wmb=10000 Wmd=0 Wme=0 Wmg=4000 Wmm=10000",
+		Relays: []docgen.Relay{
+			{Flags: docgen.Guard, Bandwidth: 7000}, {Flags: docgen.Guard, Bandwidth: 2000}, {Flags: docgen.Guard, Bandwidth: 1000},
+			{Flags: docgen.Exit, Bandwidth: 2000},
+		},
+	}.WriteDir(t), selector.Rules{})
+	for want, scheme := range map[float64]selector.Scheme{1: abwrs.Scheme(), 1.25: wf.Bounded(1.25), 1 / 0.6: wf.Scheme()} {
+		c, err := anonymity.Compare(table(t, n, scheme), table(t, n, abwrs.Scheme()), https)
+		if err != nil || !near(c.Leverage[selector.Guard], want, 1e-9) || c.Leverage[selector.Exit] != 1 || !near(c.Match.Bandwidth, 1/want, 1e-9) {
+			t.Errorf("got %+v, %v; want a guard's leverage of %v", c, err, want)
+		}
+	}
+}
+
 func TestCompareGivesThePapersFigures(t *testing.T) {
 	n := papersNetwork(t)
 	cost := compare(t, n, wf.Scheme())

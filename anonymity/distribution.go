@@ -64,14 +64,7 @@ func (d Distribution) Subnets() []Group { return d.ranked(d.bySubnet()) }
 // GroupBy groups relays by a name such as their country, the largest group
 // first. It leaves out relays whose name is "", so the shares may sum to less than 1.
 func (d Distribution) GroupBy(name func(*selector.Relay) string) []Group {
-	numbers := map[string]int{"": -1}
-	return d.ranked(grouping{name: name, number: func(r *selector.Relay) int {
-		key := name(r)
-		if _, seen := numbers[key]; !seen {
-			numbers[key] = len(numbers)
-		}
-		return numbers[key]
-	}})
+	return d.ranked(byName(name))
 }
 
 // A grouping numbers each relay's group, or gives -1, and names a group by its
@@ -98,6 +91,17 @@ func (d Distribution) bySubnet() grouping {
 			return fmt.Sprintf("%d.%d.0.0/16", subnet>>8, subnet&0xff)
 		},
 	}
+}
+
+func byName(name func(*selector.Relay) string) grouping {
+	numbers := map[string]int{"": -1}
+	return grouping{name: name, number: func(r *selector.Relay) int {
+		key := name(r)
+		if _, seen := numbers[key]; !seen {
+			numbers[key] = len(numbers)
+		}
+		return numbers[key]
+	}}
 }
 
 // A tally is a group that has no name yet.
@@ -150,4 +154,8 @@ func (d Distribution) ranked(by grouping) []Group {
 // top returns what ranked would put first. There must be a group.
 func (d Distribution) top(by grouping) Group {
 	return slices.MinFunc(d.tallies(by), largerFirst).group(by)
+}
+
+func (d Distribution) tops() (relay, family, subnet Group) {
+	return d.top(d.byRelay()), d.top(d.byFamily()), d.top(d.bySubnet())
 }

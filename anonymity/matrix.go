@@ -9,10 +9,26 @@ import (
 // A span is the indexes from lo up to, but not including, hi.
 type span struct{ lo, hi int32 }
 
+// complement appends the indexes below end that are in none of spans. Those are
+// sorted by their starts, and may overlap.
+func complement(rest, spans []span, end int32) []span {
+	var from int32
+	for _, s := range spans {
+		if from < s.lo {
+			rest = append(rest, span{from, s.lo})
+		}
+		from = max(from, s.hi)
+	}
+	if from < end {
+		rest = append(rest, span{from, end})
+	}
+	return rest
+}
+
 // A side is the guards or the exits of a [matrix].
 type side struct {
 	factors []float64
-	ranks   []int32 // of members that tie, the lowest is taken first
+	ranks   []int32 // each member's Relay.Index; of those that tie, the lowest is taken first
 	// partners returns the members of the other side that i does not conflict
 	// with, as sorted and disjoint spans, none empty, valid until the next call.
 	partners func(i int32) []span

@@ -76,6 +76,30 @@ func TestLateMicrodescriptors(t *testing.T) {
 	r.must(ping(open))
 }
 
+// One guard's descriptor is late: enough for paths, but not to know the families.
+func TestGuardsWaitForFamilies(t *testing.T) {
+	r := newRig(t)
+	w := r.controlWire()
+	var late atomic.Value
+	late.Store("md/id/" + node("g4").Identity.String())
+	w.rewrite(func(line string) string {
+		return strings.Replace(line, late.Load().(string), "md/id/"+strings.Repeat("0", 40), 1)
+	}, func(line string) string { return line })
+	m := r.attachAt(w.addr, selector.New(wf.Spread()))
+	waiting := r.held()
+	r.until(m, "the stream waits for families", func() bool {
+		return slices.ContainsFunc(m.router.queue, func(s *stream) bool { return errors.Is(s.lastErr, selector.ErrFewDescriptors) })
+	})
+	if guards := m.main.lasting().Status(); len(guards) > 0 {
+		t.Errorf("guards were drawn: %+v", guards)
+	}
+	late.Store("nothing")
+	r.must(<-waiting)
+	if got := m.Status(r.ctx); got.Weights.Name != "wf-spread" {
+		t.Errorf("got %+v", got)
+	}
+}
+
 func TestServerDescriptors(t *testing.T) {
 	r := newRig(t, "UseMicrodescriptors 0")
 	if exit := r.path(r.attach(), r.echo).Exit; exit.Descriptor.Router == nil {

@@ -20,6 +20,7 @@ import (
 var schemes = []selector.Scheme{
 	abwrs.Scheme(), wf.Auto(), wf.Scheme(), wf.Equalized(), wf.ByFamily(), wf.BySubnet(),
 	wf.Capped(wf.DefaultFamilyCap, wf.DefaultSubnetCap), wf.Capped(0.4, 0.5), abwrs.Distributor(500),
+	wf.Spread(), wf.Bounded(1.25),
 }
 
 // FuzzPath goes from bytes to paths, under every scheme, for new clients and

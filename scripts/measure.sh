@@ -19,18 +19,26 @@ show() {
 }
 bench() { go test -run '^$' -bench "$@" | grep -v -e '^goos' -e '^goarch' -e '^PASS' -e '^ok'; }
 
+onionoo="--onionoo ../operators/details.json.xz"
+today="../operators/2026-02-22-06-00-00-consensus-microdesc $onionoo"
+
+# shellcheck disable=SC2086 # lists of words
 schemes() {
-	for input in 2014-12-08-16 2015-10-10-02 2017-04-15-00 2017-10-29-12 2025-11-04-17 2026-06-27-04; do
-		show analyze $input --selector abwrs,wf,wf-capped
-	done
-	for input in 2017-10-29-12 2026-06-27-04; do
-		show analyze $input --selector abwrs,wf,wf-guards
+	show analyze $today
+	show analyze $today --selector wf --max-gain 1.25
+	show analyze $today --selector wf-guards,wf-spread-guards
+	show analyze consensuses-daily.tar.xz $onionoo --selector abwrs,wf-spread --csv
+	for input in 2014-12-08-16 2015-10-10-02 2017-04-15-00 2017-10-29-12 2025-11-04-17; do
+		show analyze $input --selector abwrs,wf,wf-spread
 	done
 }
 
 speed() {
 	bench 'ParseConsensus|FirstPath|ManyRelays|LargeFamily' -cpu 1 ./consensusparse
 	bench 'Select$' -cpu 1 ./selector
+	bench Spread ./selector/wf
+	# shellcheck disable=SC2086 # a list of words
+	(cd "$WATERFILL_TORDATA" && env time -v "$waterfill" analyze $today --json 2>&1 | grep -e Elapsed -e Maximum) || echo "measure: timing analyze needs GNU time" >&2
 	bench . -benchtime 10x ./anonymity
 	bench . ./sim
 }
@@ -41,18 +49,17 @@ tor() {
 	bench Delays -benchtime 100x -timeout 1h ./circuit
 }
 
+# shellcheck disable=SC2086 # lists of words
 simulate() {
-	rest="--adv-exit 282607 --seed 1"
-	still="simulate 2015-10-10-02 --days 150 --guards torps --num-guards 3 --clients 10000 $rest"
-	churn="simulate consensuses-daily.tar.xz $rest"
-	# shellcheck disable=SC2086 # lists of words
-	{
-		show $still --adv-guard 480310
-		show $still --adv-guard 8536x35 --selector wf
-		show $churn --clients 10000 --adv-guard 480310 --selector abwrs,wf,wf-capped
-		show $churn --clients 3000 --adv-guard 8536x35 --selector abwrs,wf,wf-capped
-		show $churn --clients 3000 --adv-guard 480310 --adv-split --selector wf,wf-capped
-	}
+	exit="--adv-exit 282607"
+	still="simulate 2015-10-10-02 --days 150 --guards torps --num-guards 3 --clients 10000 --seed 1 $exit"
+	show $still --adv-guard 480310
+	show $still --adv-guard 8536x35 --selector wf
+	churn="simulate consensuses-daily.tar.xz $onionoo --clients 10000 --seed 1"
+	for adversary in "--adv-top-families 10" "$exit --adv-guard 480310" "$exit --adv-guard 8536x35" "$exit --adv-guard 480310 --adv-split"; do
+		show $churn $adversary --selector abwrs,wf,wf-capped,wf-spread
+		show $churn $adversary --selector wf --max-gain 1.25
+	done
 }
 
 coexist() { show coexist --seed 1 --runs 3 --duration 40s; }

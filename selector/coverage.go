@@ -27,6 +27,41 @@ func (n *Network) checkCoverage() error {
 	return fmt.Errorf("%w: they cover %d%% of paths, and %.0f%% are needed%s", ErrFewDescriptors, int(100*have), 100*need, n.hintIfBare())
 }
 
+// minFamiliesKnown is the share of the guards' bandwidth whose descriptors a
+// scheme that uses families needs. A guard without one escapes its family's limit.
+const minFamiliesKnown = 0.95
+
+// CheckFamilies returns an error that wraps [ErrFewDescriptors] if the weights
+// depend on families, and too few are known to draw guards that will last for
+// months. A live client's [Guards] draw no new guard meanwhile.
+func (t *Table) CheckFamilies() error {
+	if !t.weights.UsesFamilies {
+		return nil
+	}
+	var described, all float64
+	for i := range t.net.Relays() {
+		if r := &t.net.nodes[i]; r.Flags.Has(consensusparse.Guard) {
+			weight := max(float64(r.Bandwidth), 1)
+			if all += weight; r.Descriptor != nil {
+				described += weight
+			}
+		}
+	}
+	if described >= minFamiliesKnown*all {
+		return nil
+	}
+	return fmt.Errorf("%w: %s needs families, and they are known for %d%% of the guards' bandwidth, not %.0f%%",
+		ErrFewDescriptors, t.weights.Name, int(100*described/all), 100*minFamiliesKnown)
+}
+
+// awaitFamilies is CheckFamilies where descriptors are still to come, and guards go by weight.
+func (t *Table) awaitFamilies() error {
+	if t.net.rules.AssumeDescriptors || t.net.rules.UseBridges {
+		return nil
+	}
+	return t.CheckFamilies()
+}
+
 // hintIfBare returns a suffix for an error, if no relay has the descriptor that it needs.
 func (n *Network) hintIfBare() string {
 	if n.rules.AssumeDescriptors || n.numListed() == 0 || slices.ContainsFunc(n.Relays(), func(r Relay) bool { return r.Descriptor != nil }) {

@@ -91,6 +91,34 @@ func TestOnlyALiveClientNeedsCoverage(t *testing.T) {
 	}
 }
 
+func TestGuardsAreNotDrawnWhileFamiliesAreUnknown(t *testing.T) {
+	s := selector.New(selector.SchemeFunc(func(n *selector.Network) (selector.Weights, error) {
+		w, err := plainBandwidth.Weigh(n)
+		w.UsesFamilies = true
+		return w, err
+	}))
+	guards := selector.NewGuards()
+	draw := func(missing uint32) error {
+		dir := directoryOf(
+			sketch{name: "g1", flags: asGuard, bw: 100 - missing}, sketch{name: "g2", flags: asGuard, bw: missing, edit: undescribed},
+			sketch{name: "m", flags: asMiddle}, sketch{name: "e", flags: asExit, policy: allPorts})
+		if err := s.Update(must(selector.NewNetwork(dir, selector.Rules{}))); err != nil {
+			t.Fatal(err)
+		}
+		_, err := s.Select(selector.Request{Target: https, Now: sketchTime, Guards: guards})
+		return err
+	}
+	if err := draw(6); !errors.Is(err, selector.ErrFewDescriptors) || !errors.Is(err, selector.ErrGuardsPending) || len(guards.Status()) > 0 {
+		t.Errorf("with 94%% known: got %v and the guards %v", err, guards.Status())
+	}
+	if err := draw(4); err != nil {
+		t.Errorf("with 96%% known: %v", err)
+	}
+	if err := draw(6); err != nil {
+		t.Errorf("guards that were drawn before: %v", err)
+	}
+}
+
 func TestABareConsensusNamesTheRule(t *testing.T) {
 	dir := threeRelays()
 	dir.Descriptors = nil

@@ -24,9 +24,20 @@ func (n *Network) Related(r *Relay) []int32 {
 		return nil
 	}
 	k := &n.kin
-	var related []int32
-	for _, other := range k.lists[k.ties[r.self].list] {
-		if k.claims(other, r.self) {
+	named := k.lists[k.ties[r.self].list]
+	related := make([]int32, 0, len(named))
+	// Hundreds of relays publish a few lines, so remember which of them name r.
+	var recent [32]struct {
+		list   int32
+		namesR bool
+	}
+	for _, other := range named {
+		list := k.ties[other].list
+		memo := &recent[int(list)%len(recent)]
+		if memo.list != list {
+			memo.list, memo.namesR = list, k.claims(other, r.self)
+		}
+		if memo.namesR {
 			related = append(related, other)
 		}
 	}

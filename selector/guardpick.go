@@ -44,7 +44,7 @@ func (g *Guards) pick(c GuardChoice) (*Relay, attempt, error) {
 		return nil, attempt{}, err
 	}
 	if e == nil {
-		return nil, attempt{}, g.noGuard(c.Exit, now)
+		return nil, attempt{}, g.noGuard(c.Table, c.Exit, now)
 	}
 	g.serial++
 	a := attempt{guards: g, guard: e, serial: g.serial}
@@ -164,11 +164,14 @@ func (g *Guards) awaitsStandIn(now unixTime) bool {
 
 // noGuard explains why no guard could be picked. If that is because all are
 // down, the fault is likely ours, and the next pick starts from the top.
-func (g *Guards) noGuard(exit *Relay, now unixTime) error {
+func (g *Guards) noGuard(t *Table, exit *Relay, now unixTime) error {
 	s := g.current
 	if len(s.primary) == 0 {
 		if !g.live && s.kind != BridgeSample {
 			return fmt.Errorf("cannot draw guards: %w", ErrNotLive)
+		}
+		if err := t.awaitFamilies(); err != nil {
+			return fmt.Errorf("%w: %w", ErrGuardsPending, err)
 		}
 		return nil // the rules allow no guard at all, as the caller's count will show
 	}

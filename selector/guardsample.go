@@ -253,7 +253,7 @@ func (g *Guards) setPrimary(e *guard, primary bool) {
 // grow adds to the sample until it holds enough usable guards or is full.
 func (g *Guards) grow(t *Table, now unixTime) {
 	s, p := g.current, &g.params
-	if !g.live && s.kind != BridgeSample {
+	if !g.live && s.kind != BridgeSample || t.awaitFamilies() != nil {
 		return
 	}
 	var size, filtered, usable int

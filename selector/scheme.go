@@ -35,7 +35,7 @@ type Weights struct {
 	Local bool
 
 	// UsesFamilies is set if the weights depend on the relays' families, and so
-	// mislead while descriptors are missing.
+	// mislead while descriptors are missing: see [Table.CheckFamilies].
 	UsesFamilies bool
 
 	// Levels holds the water level of each pool that was filled.
@@ -48,7 +48,7 @@ type Weights struct {
 // LocalWarning is what a user must be told, once, about weights that are [Weights.Local].
 const LocalWarning = `these weights are computed by this client, not published by the authorities.
   - While few clients use them, a hostile middle relay can tell those clients from the rest.
-  - Against Waterfilling an attacker needs many more relays, but less bandwidth.
+  - For a given share of guards an attacker needs more relays, but less bandwidth.
   - Weights decide only new guards: a change of scheme keeps the guards you have.
   - Circuits that a controller builds get no conflux, and relays can tell them from stock
     tor's. Paths to onion services stay tor's own.`
@@ -57,7 +57,7 @@ const LocalWarning = `these weights are computed by this client, not published b
 // chosen, and tor builds the circuits.
 const LocalGuardsWarning = `these weights are computed by this client, not published by the authorities.
   - While few clients use them, a small guard is a hint to a middle relay that you do.
-  - Against Waterfilling an attacker needs many more relays, but less bandwidth.
+  - For a given share of guards an attacker needs more relays, but less bandwidth.
   - Weights decide only new guards: a change of scheme keeps the guards you have.
   - Middles and exits keep classic weights. If every client did this, small guards
     would be overloaded.`

@@ -40,7 +40,8 @@ var (
 	ErrNotLive = errors.New("no reasonably live consensus")
 
 	// ErrGuardsPending means that a guard would do, but not yet: it is down or
-	// deferred, lacks its descriptor, or is still being saved. Select again soon.
+	// deferred, lacks its descriptor, is still being saved, or cannot be drawn until
+	// more families are known. Select again soon.
 	ErrGuardsPending = errors.New("no guard can be used yet")
 )
 

@@ -34,6 +34,9 @@ type Adversary struct {
 	// Top, TopGuards and TopExits take that many relays, guards and exits with
 	// the greatest bandwidth on arrival, and keep those.
 	Top, TopGuards, TopExits int
+	// TopFamilies takes that many families with the greatest bandwidth on arrival,
+	// and follows them as Families does. A relay without ties is a family of one.
+	TopFamilies int
 	// Subnets takes the relays with an address in one of the ranges.
 	Subnets []netip.Prefix
 	// Match takes the relays for which it returns true, such as those of an AS
@@ -56,7 +59,7 @@ func (a *Adversary) adds() bool { return len(a.Guards)+len(a.Exits) > 0 }
 
 func (a *Adversary) takesOver() bool {
 	return len(a.Fingerprints)+len(a.Families)+len(a.Subnets) > 0 ||
-		a.Top > 0 || a.TopGuards > 0 || a.TopExits > 0 || a.Match != nil
+		a.Top > 0 || a.TopGuards > 0 || a.TopExits > 0 || a.TopFamilies > 0 || a.Match != nil
 }
 
 func (a *Adversary) validate() error {
@@ -73,8 +76,8 @@ func (a *Adversary) validate() error {
 	switch {
 	case a.Split && !a.adds():
 		return errors.New("there are no added guards or exits to split")
-	case a.Top < 0 || a.TopGuards < 0 || a.TopExits < 0:
-		return errors.New("the number of top relays is negative")
+	case a.Top < 0 || a.TopGuards < 0 || a.TopExits < 0 || a.TopFamilies < 0:
+		return errors.New("the number of top relays or families is negative")
 	case a.After < 0 || a.After > maxSpan:
 		return errors.New("the adversary must arrive between 0 and 100 years after the start")
 	case slices.ContainsFunc(a.Subnets, func(p netip.Prefix) bool { return !p.IsValid() }):
@@ -118,6 +121,7 @@ func (t *takeover) mark(n *selector.Network, hostile []bool) (held int) {
 		t.takeTop(relays, hostile, t.Top, func(*selector.Relay) bool { return true })
 		t.takeTop(relays, hostile, t.TopGuards, func(r *selector.Relay) bool { return r.Pool == selector.PoolG || r.Pool == selector.PoolD })
 		t.takeTop(relays, hostile, t.TopExits, func(r *selector.Relay) bool { return r.Pool == selector.PoolE || r.Pool == selector.PoolD })
+		t.takeTopFamilies(n, hostile)
 	}
 	maps.DeleteFunc(t.unseen, func(id consensusparse.Fingerprint, _ bool) bool { return n.Lookup(id) != nil })
 	t.growFamilies(n)
@@ -145,6 +149,21 @@ func (t *takeover) takeTop(relays []selector.Relay, added []bool, count int, amo
 	slices.SortStableFunc(ranked, func(a, b *selector.Relay) int { return cmp.Compare(b.Bandwidth, a.Bandwidth) })
 	for _, r := range ranked[:min(count, len(ranked))] {
 		t.named[r.Identity] = true
+	}
+}
+
+func (t *takeover) takeTopFamilies(n *selector.Network, added []bool) {
+	relays := n.Relays()
+	bandwidths := make([]uint64, len(relays)) // by label, which is the index of a member
+	var ranked []int
+	for i, label := range n.Families() {
+		if bandwidths[label] += uint64(relays[i].Bandwidth); i == label && !added[i] {
+			ranked = append(ranked, label)
+		}
+	}
+	slices.SortStableFunc(ranked, func(a, b int) int { return cmp.Compare(bandwidths[b], bandwidths[a]) })
+	for _, label := range ranked[:min(t.TopFamilies, len(ranked))] {
+		t.family[relays[label].Identity] = true
 	}
 }
 

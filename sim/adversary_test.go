@@ -113,6 +113,7 @@ func TestTakeover(t *testing.T) {
 	}{
 		"fingerprints": {Adversary{Fingerprints: ids(0, 5, 99)}, []int{0, 5}},
 		"family":       {Adversary{Families: ids(0)}, []int{0, 1, 2}},
+		"top families": {Adversary{TopFamilies: 2}, []int{0, 1, 2, 3}},
 		"top":          {Adversary{Top: 2}, []int{2, 3}},
 		"top of each":  {Adversary{TopGuards: 1, TopExits: 2}, []int{1, 3, 4}},
 		"all":          {Adversary{Top: 100}, []int{0, 1, 2, 3, 4, 5}},

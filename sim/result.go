@@ -74,8 +74,8 @@ func wilson(hits, trials int) Share {
 
 func newResult(line *timeline, w *world, p *population) (*Result, error) {
 	r := &Result{Start: line.start, End: line.end, Coverage: line.coverage, Warnings: w.finalWarnings()}
-	if len(w.cfg.Adversary.Families) > 0 && r.Coverage.Described == 0 {
-		r.Warnings = append(r.Warnings, "without descriptors no families are known: the adversary holds only the relays named")
+	if a := &w.cfg.Adversary; (len(a.Families) > 0 || a.TopFamilies > 0) && r.Coverage.Described == 0 {
+		r.Warnings = append(r.Warnings, "without descriptors no families are known: each of the adversary's is a single relay")
 	}
 	for i, clients := range slices.Collect(slices.Chunk(p.clients, w.cfg.Clients)) {
 		o, failure := newOutcome(clients, w.guardsAtOnce)

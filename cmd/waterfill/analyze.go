@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -17,6 +18,9 @@ import (
 )
 
 func init() { commands = append(commands, newAnalyzeCommand) }
+
+// recordedSchemes are the default of JSON and CSV, which no width limits.
+var recordedSchemes = []string{"abwrs", "wf", "wf-equalized", "wf-family", "wf-subnet", "wf-capped", "wf-spread"}
 
 type analyzeCommand struct {
 	cmd       *cobra.Command
@@ -35,15 +39,21 @@ func newAnalyzeCommand() *cobra.Command {
 
 INPUT is a consensus file, a tor data directory, an archive, or - for standard
 input. The figures are exact, not sampled. Several consensuses give a time
-series. Families need descriptors: a data directory has them, or see --descriptors.`,
+series. Families need descriptors: a data directory has them, or see --onionoo
+and --descriptors.
+
+Without --selector the table compares the schemes that a user chooses among.
+JSON and CSV then have ` + strings.Join(recordedSchemes, ", ") + ".",
 		Example: `  waterfill analyze /var/lib/tor
-  waterfill analyze /var/lib/tor --selector abwrs,wf-capped --html report.html
+  waterfill analyze /var/lib/tor --selector abwrs,wf-spread --html report.html
+  waterfill analyze cached-consensus --onionoo details.json
   waterfill analyze consensuses-2026-01.tar.xz --csv > january.csv`,
 		Args: cobra.MinimumNArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error { return c.run(args) },
 	}
 	addInputFlags(c.cmd)
-	c.schemes = addSchemeListFlag(c.cmd, "abwrs", "wf", "wf-equalized", "wf-family", "wf-subnet", "wf-capped")
+	c.schemes = addSchemeListFlag(c.cmd, "abwrs", "wf", "wf-capped", "wf-spread")
+	c.schemes.operators.addOnionoo()
 	flags := c.cmd.Flags()
 	flags.Uint16Var(&c.port, "port", 443, "the destination `port`")
 	flags.BoolVar(&c.json, "json", false, "print a line of JSON for each consensus")
@@ -62,6 +72,7 @@ func (c *analyzeCommand) run(inputs []string) error {
 	// A failure late in a long run should cost no more than it must: what was
 	// measured is still printed, and one file that fails does not stop the other.
 	readErr := c.read(a, inputs)
+	a.Notes = c.schemes.operators.notes()
 	errs := []error{readErr}
 	if a.Len() > 0 && !c.json && !c.csv {
 		errs = append(errs, a.WriteText(c.cmd.OutOrStdout()))
@@ -86,9 +97,13 @@ func (c *analyzeCommand) newAnalysis() (*analyze.Analysis, error) {
 	if c.port == 0 {
 		return nil, usageError{errors.New("--port must be from 1 to 65535")}
 	}
-	if len(c.schemes.geoip) == 0 {
+	operators := c.schemes.operators
+	if len(operators.geoip) == 0 && operators.onionoo == "" {
 		// Relays are located by IPv4 address, and the other table is the larger.
-		c.schemes.geoip = slices.DeleteFunc(geoip.Installed(), func(path string) bool { return filepath.Base(path) == "geoip6" })
+		operators.geoip = slices.DeleteFunc(geoip.Installed(), func(path string) bool { return filepath.Base(path) == "geoip6" })
+	}
+	if (c.json || c.csv) && !c.schemes.chosen {
+		c.schemes.names = recordedSchemes
 	}
 	schemes, err := c.schemes.all()
 	if err != nil {
@@ -96,16 +111,16 @@ func (c *analyzeCommand) newAnalysis() (*analyze.Analysis, error) {
 	}
 	a := &analyze.Analysis{Port: c.port}
 	for _, s := range schemes {
-		a.Schemes = append(a.Schemes, analyze.Scheme{Name: s.name, Scheme: s.Scheme})
+		a.Schemes = append(a.Schemes, analyze.Scheme{Name: s.name, Summary: s.summary, Scheme: s.Scheme})
 	}
-	if db, err := c.schemes.countries(); err == nil {
-		a.Country = db.Lookup
+	if countries, err := operators.countries(); err == nil {
+		a.Country = countries.of
 	} else if !errors.Is(err, geo.ErrNoDatabase) {
 		return nil, err
 	}
-	db, err := c.schemes.ases()
-	if db != nil {
-		a.AS = db.Lookup
+	ases, err := operators.ases()
+	if ases != nil {
+		a.AS, a.ASName = ases.of, ases.name
 	}
 	return a, err
 }
@@ -117,7 +132,7 @@ func (c *analyzeCommand) read(a *analyze.Analysis, inputs []string) error {
 		repeated int
 		pathless []error
 	)
-	err := eachInput(c.cmd, inputs, func(dir *consensusparse.Directory) error {
+	err := c.schemes.operators.eachInput(inputs, func(dir *consensusparse.Directory) error {
 		if a.Len() > 0 && dir.Consensus.ValidAfter.Equal(previous) {
 			repeated++
 			return nil

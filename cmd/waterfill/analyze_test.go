@@ -83,32 +83,57 @@ func TestAnalyzeTable(t *testing.T) {
 	const want = `Consensus of 2026-01-01 00:00 UTC, with 7 relays, for paths to port 443.
 Load case 3aE: exits are scarce.
 
-                                 abwrs      wf
-Protection (higher is better)
-  Relays an attacker must take     3.1     3.7
-  Compared with classic              -  +17.0%
-  Evenness of paths              75.8%   90.4%
-Share of the guard position (lower is better)
-  Largest relay                 70.00%  50.01%
-  Largest family                70.00%  50.01%
-  Largest /16 subnet            80.00%  66.67%
-  Largest AS                    20.00%  33.33%
-  Largest country               90.00%  83.34%
-To match classic's top guard, an attacker needs
-  Relays                             1       2
-  Part of its bandwidth         100.0%   60.0%
-Change from classic (lower is harder to notice)
-  Largest gain of a relay        1.00x   1.67x
-  Guard choices that move         0.0%   20.0%
-  Middle choices that move        0.0%   20.0%
-  Exit choices that move          0.0%    0.0%
-Water level (the most bandwidth that one relay or group gives to the ends of paths)
-  Guards                             -   3,001
+abwrs: Tor's classic bandwidth weights, which other clients use too.
+wf: the paper's Waterfilling, which evens out relays but not their operators.
 
-Classic (abwrs) is what Tor does today. An attacker wins by holding both the guard (first
-relay) and the exit (last relay) of a path. The first row is how many relays it must expect
-to take for that, best first: the guessing entropy.
-The AS database knows only 19.9% of the guard position under abwrs.
+                                   abwrs      wf
+Protection (higher is better)
+  Relays an attacker must take       3.1     3.7
+    compared with classic              -  +17.0%
+  Families an attacker must take     2.9     3.3
+    compared with classic              -  +11.7%
+  ASes an attacker must take         2.9     3.3
+  Evenness of paths                75.8%   90.4%
+Paths held at both ends (lower is better)
+  By ten families                 100.0%  100.0%
+  By ten ASes                     100.0%  100.0%
+Share of the guard position (lower is better)
+  Largest relay                   70.00%  50.01%
+  Largest family                  70.00%  50.01%
+  Largest /16 subnet              80.00%  66.67%
+  Largest AS                      20.00%  33.33%
+  Largest country                 90.00%  83.34%
+Share of the exit position (lower is better)
+  Largest relay                   66.67%  66.67%
+  Largest family                  66.67%  66.67%
+  Largest /16 subnet              66.67%  66.67%
+Gain of an attacker who buys bandwidth and splits it to suit (lower is better)
+  As guard                         1.00x   1.67x
+  As exit                          1.00x   1.00x
+To match classic's top guard, an attacker needs
+  Relays                               1       2
+  Part of its bandwidth           100.0%   60.0%
+Change from classic (lower is harder to notice)
+  Guard choices that move           0.0%   20.0%
+  Middle choices that move          0.0%   20.0%
+  Exit choices that move            0.0%    0.0%
+Water level (the most bandwidth that one relay or group gives to the ends of paths)
+  Guards                               -   3,001
+
+The largest             relay  family (of relay)   /16 subnet                     AS
+As guard
+  abwrs       $00000007~large    $00000007~large  11.1.0.0/16  AS64500 Network 64500
+  wf          $00000007~large    $00000007~large  11.1.0.0/16  AS64500 Network 64500
+As exit
+  abwrs      $00000520~relay5   $00000520~relay5  11.5.0.0/16                      -
+  wf         $00000520~relay5   $00000520~relay5  11.5.0.0/16                      -
+
+An attacker wins by holding both the guard (first relay) and the exit (last relay) of a
+path. How many relays or families it must expect to take for that, best first, is the
+guessing entropy. Classic means abwrs, which Tor uses today.
+The AS is known for 20.0% of the guard position and 0.0% of the exit position under abwrs.
+The country is known for 100.0% of the guard position and 0.0% of the exit position under
+abwrs.
 `
 	if got.stdout != want || got.stderr != "" {
 		t.Errorf("got:\n%s\nand on standard error %q; want:\n%s", got.stdout, got.stderr, want)
@@ -116,7 +141,7 @@ The AS database knows only 19.9% of the guard position under abwrs.
 }
 
 func TestAnalyzeEverySchemeAsJSON(t *testing.T) {
-	names := []string{"wf", "auto", "abwrs", "wf-equalized", "wf-family", "wf-subnet", "wf-as", "wf-country", "wf-capped", "distributor"}
+	names := []string{"wf", "auto", "abwrs", "wf-equalized", "wf-family", "wf-subnet", "wf-as", "wf-country", "wf-capped", "wf-spread", "distributor"}
 	out := mustAnalyze(t, append(analyzeDatabases(t), analyzeNetwork().WriteDir(t), "--json", "--bound", "1000", "--selector", strings.Join(names, ","))...).stdout
 	var got struct {
 		FooterReproduced bool `json:"footer_reproduced"`
@@ -230,7 +255,7 @@ func TestAnalyzePage(t *testing.T) {
 	}
 
 	view := reporttest.Open(t, page)
-	if want := []string{"Summary", "Over time", "The water level", "Concentration"}; !slices.Equal(view.Headings, want) {
+	if want := []string{"Summary", "Taking operators", "Over time", "The water level", "Concentration at the guard", "Concentration at the exit"}; !slices.Equal(view.Headings, want) {
 		t.Errorf("got sections %q, want %q", view.Headings, want)
 	}
 	lines := map[string]int{}
@@ -238,14 +263,15 @@ func TestAnalyzePage(t *testing.T) {
 		lines[chart.Title] = chart.Lines
 	}
 	for title, want := range map[string]int{
-		level: 3, "By relay": 2, "By family": 2, "By /16": 2, "By country": 2,
+		level: 3, "Paths held, by families taken": 2, "Paths held, by ASes taken": 2, "The exit position, by family": 1,
+		"The guard position, by relay": 2, "The guard position, by family": 2, "The guard position, by /16": 2, "The guard position, by country": 2,
 		"Guessing entropy: relays an attacker must take": 2, "Uniformity degree: evenness of paths": 2, "Water level of the guards": 1,
 	} {
 		if lines[title] != want {
 			t.Errorf("chart %q: got %d lines, want %d; all: %v", title, lines[title], want, lines)
 		}
 	}
-	if len(view.Tables) != 2 || !slices.Equal(view.Tables[0][0], []string{"", "abwrs", "wf"}) {
+	if len(view.Tables) != 4 || !slices.Equal(view.Tables[0][0], []string{"", "abwrs", "wf"}) {
 		t.Errorf("got tables %q", view.Tables)
 	}
 }

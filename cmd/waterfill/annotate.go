@@ -25,6 +25,7 @@ filled pool. Nothing else changes, so the old signatures no longer hold.`,
 	}
 	addInputFlags(cmd)
 	schemes := addSchemeFlag(cmd, "wf")
+	schemes.operators.addOnionoo()
 	output := cmd.Flags().StringP("output", "o", "", "write to this `file`, not to standard output")
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -32,7 +33,7 @@ filled pool. Nothing else changes, so the old signatures no longer hold.`,
 		if err != nil {
 			return err
 		}
-		input, err := loadContents(cmd, args[0])
+		input, err := schemes.operators.loadContents(args[0])
 		if err != nil {
 			return err
 		}

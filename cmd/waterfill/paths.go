@@ -30,6 +30,7 @@ func newPaths() *cobra.Command {
 		Args:    cobra.ExactArgs(1),
 	}
 	schemes := addSchemeFlag(cmd, "auto")
+	schemes.operators.addOnionoo()
 	addInputFlags(cmd)
 	flags := cmd.Flags()
 	flags.Uint16Var(&o.port, "port", 443, "the destination `port`")
@@ -48,10 +49,11 @@ func (o *pathsOptions) run(cmd *cobra.Command, schemes *schemeFlags, input strin
 	if err != nil {
 		return err
 	}
-	dir, err := loadInput(cmd, input)
+	contents, err := schemes.operators.loadContents(input)
 	if err != nil {
 		return err
 	}
+	dir := contents.Directory
 	network, err := offlineNetwork(dir)
 	if err != nil {
 		return err

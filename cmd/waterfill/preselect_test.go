@@ -66,6 +66,8 @@ func TestPreselect(t *testing.T) {
 	}
 	expect("preselect DIR --selector wf --replace", 0, "25 guards kept, 0 added and 1 dropped")
 	expect("guards DIR/state", 0, "last until about")
+	expect("preselect DIR --selector wf-spread --replace", 0, "0 guards kept, 25 added and 25 dropped")
+	expect("guards DIR", 0, "drawn by waterfill (wf-spread)")
 
 	expect("preselect DIR --torrc "+writeTorrc(t, "DisableNetwork 1\nUseBridges 1\nBridge 192.0.2.1:1"), 1, "UseBridges")
 	expect("preselect DIR --torrc "+writeTorrc(t, "DisableNetwork 1\nNoSuchOption 1"), 1, "NoSuchOption")

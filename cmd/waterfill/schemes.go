@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -12,7 +11,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/waterfill/waterfill/internal/geo"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/wf"
@@ -30,12 +28,13 @@ func fixedScheme(s selector.Scheme) func(*schemeFlags) (selector.Scheme, error) 
 
 var schemeChoices = []schemeChoice{
 	{"auto", "published Waterfilling weights if the consensus turns them on, else abwrs", fixedScheme(wf.Auto())},
-	{"abwrs", "Tor's classic bandwidth weights", fixedScheme(abwrs.Scheme())},
-	{"wf", "Waterfilling, computed by this client", fixedScheme(wf.Scheme())},
+	{"abwrs", "Tor's classic bandwidth weights, which other clients use too", fixedScheme(abwrs.Scheme())},
+	{"wf-spread", "lowers the largest families and /16s at both ends; the one to try first", fixedScheme(wf.Spread())},
+	{"wf", "the paper's Waterfilling, which evens out relays but not their operators", (*schemeFlags).plain},
 	{"wf-equalized", "wf, with the guard position cut to the size of the exit position", fixedScheme(wf.Equalized())},
 	{"wf-family", "wf, with each family as one relay", fixedScheme(wf.ByFamily())},
 	{"wf-subnet", "wf, with each IPv4 /16 as one relay", fixedScheme(wf.BySubnet())},
-	{"wf-as", "wf, with each autonomous system as one relay (needs --asn-db)", (*schemeFlags).byAS},
+	{"wf-as", "wf, with each autonomous system as one relay (needs --asn-db or --onionoo)", (*schemeFlags).byAS},
 	{"wf-country", "wf, with each country as one relay", (*schemeFlags).byCountry},
 	{"wf-capped", "wf, with a cap on the guard share of each family and /16", (*schemeFlags).capped},
 	{"distributor", "abwrs, with each exit's bandwidth trimmed (needs --bound)", (*schemeFlags).distributor},
@@ -44,9 +43,9 @@ var schemeChoices = []schemeChoice{
 // guardsSuffix, after a scheme's name, asks for its guards with classic middles and exits.
 const guardsSuffix = "-guards"
 
-// A namedScheme is a scheme, and what the command line called it.
+// A namedScheme is a scheme, what the command line called it, and what it is in a line.
 type namedScheme struct {
-	name string
+	name, summary string
 	selector.Scheme
 }
 
@@ -58,15 +57,10 @@ type schemeFlags struct {
 	names   []string // as chosen; never empty
 	chosen  bool     // names no longer holds the default
 
-	geoip                []string
-	asnDB                string
+	operators            *operatorFlags
 	familyCap, subnetCap capValue
+	maxGain              float64
 	bound                uint32
-
-	// countries opens --geoip, or else tor's installed files; without either
-	// the error wraps geo.ErrNoDatabase. ases opens --asn-db, and gives nil
-	// without it. Each opens its database once.
-	countries, ases func() (*geo.DB, error)
 
 	mu   sync.Mutex
 	told map[string]bool
@@ -89,17 +83,10 @@ func addSchemeListFlag(cmd *cobra.Command, defs ...string) *schemeFlags {
 
 func (f *schemeFlags) register(usage string) {
 	f.familyCap, f.subnetCap, f.told = wf.DefaultFamilyCap, wf.DefaultSubnetCap, map[string]bool{}
-	f.countries = sync.OnceValues(func() (*geo.DB, error) { return geo.OpenCountries(f.geoip...) })
-	f.ases = sync.OnceValues(func() (db *geo.DB, err error) {
-		if f.asnDB != "" {
-			db, err = geo.OpenASes(f.asnDB)
-		}
-		return db, err
-	})
+	f.operators = addOperatorFlags(f.cmd)
 	flags := f.cmd.Flags()
 	flags.Var(f, "selector", usage)
-	flags.StringArrayVar(&f.geoip, "geoip", nil, "countries: a tor geoip or MaxMind `file` (default: tor's own)")
-	flags.StringVar(&f.asnDB, "asn-db", "", "autonomous systems: a MaxMind `file`")
+	flags.Float64Var(&f.maxGain, "max-gain", 0, "wf: no relay gets more than this `factor` times its classic weight as guard or exit")
 	flags.Var(&f.familyCap, "family-cap", "wf-capped: the largest guard `share` of one family")
 	flags.Var(&f.subnetCap, "subnet-cap", "wf-capped: the largest guard `share` of one /16")
 	flags.Uint32Var(&f.bound, "bound", 0, "distributor: the most `bandwidth` that an exit counts for, in consensus units")
@@ -162,7 +149,7 @@ func (f *schemeFlags) find(name string) (schemeChoice, error) {
 			return c, nil
 		}
 		if f.list && c.name+guardsSuffix == name {
-			return schemeChoice{name: name, build: func(f *schemeFlags) (selector.Scheme, error) {
+			return schemeChoice{name: name, summary: "the guards of " + c.name + ", with classic middles and exits", build: func(f *schemeFlags) (selector.Scheme, error) {
 				scheme, err := c.build(f)
 				return abwrs.WithGuardsOf(scheme), err
 			}}, nil
@@ -184,7 +171,7 @@ func (f *schemeFlags) one() (namedScheme, error) {
 // all returns the chosen schemes, in the order given.
 func (f *schemeFlags) all() ([]namedScheme, error) {
 	// Someone who sets a cap must not believe that it holds when it does not.
-	for _, o := range [][2]string{{"family-cap", "wf-capped"}, {"subnet-cap", "wf-capped"}, {"bound", "distributor"}} {
+	for _, o := range [][2]string{{"family-cap", "wf-capped"}, {"subnet-cap", "wf-capped"}, {"max-gain", "wf"}, {"bound", "distributor"}} {
 		if f.cmd.Flags().Changed(o[0]) && !slices.Contains(f.names, o[1]) && !slices.Contains(f.names, o[1]+guardsSuffix) {
 			return nil, usageError{fmt.Errorf("--%s has no effect without --selector %s", o[0], o[1])}
 		}
@@ -198,37 +185,50 @@ func (f *schemeFlags) all() ([]namedScheme, error) {
 		if err != nil {
 			return nil, err
 		}
-		schemes[i].name = name
+		schemes[i].name, schemes[i].summary = name, c.summary
+		if f.maxGain != 0 && strings.TrimSuffix(name, guardsSuffix) == "wf" {
+			schemes[i].summary += fmt.Sprintf("; no gain above %vx", f.maxGain)
+		}
 	}
 	return schemes, nil
 }
 
-func (f *schemeFlags) byAS() (selector.Scheme, error) {
-	if f.asnDB == "" {
-		return nil, usageError{errors.New("wf-as needs --asn-db, a database of autonomous systems in MaxMind's format")}
+func (f *schemeFlags) plain() (selector.Scheme, error) {
+	switch {
+	case !f.cmd.Flags().Changed("max-gain"):
+		return wf.Scheme(), nil
+	case !(f.maxGain >= 1):
+		return nil, usageError{fmt.Errorf("--max-gain must be a factor of at least 1, such as 1.25, not %v", f.maxGain)}
 	}
-	db, err := f.ases()
+	return wf.Bounded(f.maxGain), nil
+}
+
+func (f *schemeFlags) byAS() (selector.Scheme, error) {
+	if err := f.operators.needASes("wf-as"); err != nil {
+		return nil, err
+	}
+	ases, err := f.operators.ases()
 	if err != nil {
 		return nil, fmt.Errorf("wf-as: %w", err)
 	}
-	return byAddress("wf-as", "autonomous systems", db.Lookup), nil
+	return byPlace("wf-as", "autonomous systems", ases), nil
 }
 
 func (f *schemeFlags) byCountry() (selector.Scheme, error) {
-	db, err := f.countries()
+	countries, err := f.operators.countries()
 	if err != nil {
 		return nil, fmt.Errorf("wf-country: %w", err)
 	}
-	return byAddress("wf-country", "countries", db.Lookup), nil
+	return byPlace("wf-country", "countries", countries), nil
 }
 
-// byAddress groups relays by what a database says of their addresses. One that
-// knows few of them leaves little more than wf, so that earns a warning.
-func byAddress(name, groups string, lookup func(netip.Addr) string) selector.Scheme {
+// byPlace groups relays by where a database puts them. One that knows few of
+// them leaves little more than wf, so that earns a warning.
+func byPlace(name, groups string, where *places) selector.Scheme {
 	return selector.SchemeFunc(func(n *selector.Network) (selector.Weights, error) {
 		var asked, unknown int
 		w, err := wf.ByGroup(name, func(r *selector.Relay) string {
-			group := lookup(r.Addr.Addr())
+			group := where.of(r)
 			if asked++; group == "" {
 				unknown++
 			}

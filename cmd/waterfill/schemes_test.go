@@ -11,11 +11,14 @@ import (
 
 func TestSchemeFlagMistakes(t *testing.T) {
 	for args, want := range map[string]string{
-		"--selector waterfill":                   "choose from auto, abwrs, wf,",
+		"--selector waterfill":                   "choose from auto, abwrs, wf-spread, wf,",
 		"--selector=":                            "no scheme is called",
 		"--selector wf,abwrs":                    "takes one scheme",
 		"--selector wf-as":                       "needs --asn-db",
 		"--selector distributor":                 "needs --bound",
+		"--max-gain 0.9":                         "at least 1",
+		"--max-gain NaN":                         "at least 1",
+		"--selector wf-spread --max-gain 2":      "no effect without --selector wf",
 		"--bound 5":                              "no effect without --selector distributor",
 		"--family-cap 2%":                        "no effect without --selector wf-capped",
 		"--selector wf-capped --family-cap 1":    "such as 1.5%",

@@ -58,6 +58,7 @@ Each consensus stays in force until the next; the last is held still up to --day
 	s.adversary.register(cmd)
 	addInputFlags(cmd)
 	s.schemes = addSchemeListFlag(cmd, "abwrs", "wf")
+	s.schemes.operators.addOnionoo()
 	flags.BoolVar(&s.json, "json", false, "print JSON instead of the table")
 	flags.StringVar(&s.html, "html", "", "also write a page with a plot to this `file`")
 	flags.StringVar(&s.torpsFormat, "torps-format", "", "print every stream in a `format` of TorPS: normal, network-adv or relay-adv")
@@ -100,7 +101,7 @@ func (s *simulation) configure() error {
 	if s.cfg.User, err = s.clients.userModel(); err != nil {
 		return err
 	}
-	if s.cfg.Adversary, err = s.adversary.build(s.schemes); err != nil {
+	if s.cfg.Adversary, err = s.adversary.build(s.schemes.operators); err != nil {
 		return err
 	}
 	if err := s.cfg.Validate(); err != nil {
@@ -174,7 +175,7 @@ func (s *simulation) simulate(args []string) (*sim.Result, error) {
 	return sim.Run(s.cmd.Context(), s.cfg, func(yield func(*consensusparse.Directory, error) bool) {
 		defer allRead.Store(true)
 		wanted := true
-		err := eachInput(s.cmd, args, func(dir *consensusparse.Directory) error {
+		err := s.schemes.operators.eachInput(args, func(dir *consensusparse.Directory) error {
 			if wanted = yield(dir, nil); !wanted {
 				return errSimulationOver
 			}

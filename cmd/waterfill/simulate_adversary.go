@@ -13,7 +13,6 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/archive"
-	"github.com/waterfill/waterfill/internal/geo"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/sim"
 )
@@ -38,8 +37,9 @@ func (f *adversaryFlags) register(cmd *cobra.Command) {
 	flags.IntVar(&f.Top, "adv-top", 0, "take over the `N` relays with the most bandwidth")
 	flags.IntVar(&f.TopGuards, "adv-top-guards", 0, "take over the `N` guards with the most bandwidth")
 	flags.IntVar(&f.TopExits, "adv-top-exits", 0, "take over the `N` exits with the most bandwidth")
+	flags.IntVar(&f.TopFamilies, "adv-top-families", 0, "take over the `N` families with the most bandwidth")
 	flags.StringSliceVar(&f.subnets, "adv-subnet", nil, "take over the relays in these `ranges`, such as 192.0.0.0/16")
-	flags.StringSliceVar(&f.ases, "adv-as", nil, "take over the relays in the ASes with these `numbers` (needs --asn-db)")
+	flags.StringSliceVar(&f.ases, "adv-as", nil, "take over the relays in the ASes with these `numbers` (needs --asn-db or --onionoo)")
 	flags.StringSliceVar(&f.countries, "adv-country", nil, "take over the relays in the countries with these `codes`")
 	flags.StringVar(&f.from, "adv-from", "", "the adversary arrives at this `time`: 30d after the start, 2026-01-15 or 2026-01-15T06:00:00Z")
 }
@@ -58,7 +58,7 @@ func parseEach[T any](errs *[]error, flag string, values []string, parse func(st
 	return parsed
 }
 
-func (f *adversaryFlags) build(databases *schemeFlags) (sim.Adversary, error) {
+func (f *adversaryFlags) build(databases *operatorFlags) (sim.Adversary, error) {
 	a := f.Adversary
 	named, err := expandListFiles(f.relays)
 	if err != nil {
@@ -76,8 +76,8 @@ func (f *adversaryFlags) build(databases *schemeFlags) (sim.Adversary, error) {
 		a.From, a.After, err = parseArrival(f.from)
 		errs = append(errs, err)
 	}
-	if len(ases) > 0 && databases.asnDB == "" {
-		errs = append(errs, errors.New("--adv-as needs --asn-db, a database of autonomous systems in MaxMind's format"))
+	if len(ases) > 0 {
+		errs = append(errs, databases.needASes("--adv-as"))
 	}
 	if err := errors.Join(errs...); err != nil {
 		return a, usageError{err}
@@ -91,17 +91,17 @@ func (f *adversaryFlags) build(databases *schemeFlags) (sim.Adversary, error) {
 	return a, nil
 }
 
-// orLocatedIn widens match, which may be nil, to the relays that a database puts in one of places.
-func orLocatedIn(match func(*selector.Relay) bool, places []string, open func() (*geo.DB, error)) (func(*selector.Relay) bool, error) {
-	if len(places) == 0 {
+// orLocatedIn widens match, which may be nil, to the relays that a database puts under one of labels.
+func orLocatedIn(match func(*selector.Relay) bool, labels []string, open func() (*places, error)) (func(*selector.Relay) bool, error) {
+	if len(labels) == 0 {
 		return match, nil
 	}
-	db, err := open()
+	where, err := open()
 	if err != nil {
 		return nil, err
 	}
 	return func(r *selector.Relay) bool {
-		return match != nil && match(r) || slices.Contains(places, db.Lookup(r.Addr.Addr()))
+		return match != nil && match(r) || slices.Contains(labels, where.of(r))
 	}, nil
 }
 

@@ -128,6 +128,7 @@ func TestSimulateAdversaries(t *testing.T) {
 		{[]string{"--adv-relays", docgen.Member(0) + ",@" + list}, 3},
 		{[]string{"--adv-family", docgen.Member(0)}, 2},
 		{[]string{"--adv-top", "5"}, 5},
+		{[]string{"--adv-top-families", "7"}, 8},
 		{[]string{"--adv-top-guards", "8"}, 4},
 		{[]string{"--adv-top-exits", "1"}, 1},
 		{[]string{"--adv-subnet", "50.3.0.0/16"}, 1},

@@ -5,39 +5,38 @@ package analyze
 
 import (
 	"fmt"
-	"net/netip"
 	"runtime"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/waterfill/waterfill/anonymity"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 )
 
-// A Scheme is a scheme, and what to call it.
+// A Scheme is a scheme, what to call it, and what it is in a line.
 type Scheme struct {
-	Name string
+	Name, Summary string
 	selector.Scheme
 }
 
-// A Locator names the country or AS of an address, or gives "". It must be safe
+// A Locator names the country or AS of a relay, or gives "". It must be safe
 // for concurrent use.
-type Locator func(netip.Addr) string
-
-func (l Locator) relay(r *selector.Relay) string { return l(r.Addr.Addr()) }
+type Locator func(*selector.Relay) string
 
 // An Analysis gathers a few figures for each consensus, and holds on to the
 // relays of the last one only.
 type Analysis struct {
 	Schemes     []Scheme
 	Port        uint16
-	Country, AS Locator // nil without a database
+	Country, AS Locator                   // nil without a database
+	ASName      func(label string) string // optional
+	Notes       []string                  // about the input, for the end of a report
 
 	results []Result
 	classic *selector.Table   // of the last network
 	tables  []*selector.Table // likewise, parallel to Schemes
+	attacks []attacks         // likewise
 }
 
 // Len returns the number of networks added. The methods that write need one at least.
@@ -51,6 +50,7 @@ func (a *Analysis) Add(n *selector.Network) (Result, error) {
 	result := describe(n, a.Port)
 	result.Schemes = make(Schemes, len(a.Schemes))
 	tables := make([]*selector.Table, len(a.Schemes))
+	by := make([]attacks, len(a.Schemes))
 	errs := make([]error, len(a.Schemes))
 
 	// Classic weights are the baseline whether or not they were asked for.
@@ -63,7 +63,7 @@ func (a *Analysis) Add(n *selector.Network) (Result, error) {
 	for i, s := range a.Schemes {
 		work.Go(func() error {
 			if tables[i], errs[i] = selector.NewTable(n, s.Scheme); errs[i] == nil {
-				result.Schemes[i], errs[i] = a.measure(s.Name, tables[i], classic)
+				result.Schemes[i], by[i], errs[i] = a.measure(s.Name, tables[i], classic, result.Described > 0)
 			}
 			return nil
 		})
@@ -74,7 +74,7 @@ func (a *Analysis) Add(n *selector.Network) (Result, error) {
 			return Result{}, fmt.Errorf("consensus of %s, scheme %s: %w", result.when(), a.Schemes[i].Name, err)
 		}
 	}
-	a.results, a.classic, a.tables = append(a.results, result), classic, tables
+	a.results, a.classic, a.tables, a.attacks = append(a.results, result), classic, tables, by
 	return result, nil
 }
 
@@ -106,55 +106,4 @@ func describe(n *selector.Network, port uint16) Result {
 		}
 	}
 	return r
-}
-
-func (a *Analysis) measure(name string, t, classic *selector.Table) (Figures, error) {
-	m, err := anonymity.Measure(t, a.target())
-	if err != nil {
-		return Figures{}, err
-	}
-	cost, err := anonymity.Compare(t, classic, a.target())
-	if err != nil {
-		return Figures{}, err
-	}
-	w := t.Weights()
-	f := Figures{
-		Name:    name,
-		Weights: w.Name, Reason: w.Reason,
-		WaterLevel: Levels{w.Levels[selector.PoolG], w.Levels[selector.PoolE], w.Levels[selector.PoolD]},
-		Guards:     m.Guards, Exits: m.Exits,
-		GuessingEntropy: m.GuessingEntropy, Uniformity: m.Uniformity,
-		TopGuard: m.TopGuard.Share, TopGuardName: m.TopGuard.Name,
-		TopFamily: m.TopFamily.Share, TopFamilyName: m.TopFamily.Name,
-		TopSubnet: m.TopSubnet.Share, TopSubnetName: m.TopSubnet.Name,
-		MatchRelays: cost.Match.Relays, MatchBandwidth: cost.Match.Bandwidth,
-		Gain:     Positions[Gain]{gainOf(cost.Gain[selector.Guard]), gainOf(cost.Gain[selector.Middle]), gainOf(cost.Gain[selector.Exit])},
-		Distance: Positions[float64]{cost.Distance[selector.Guard], cost.Distance[selector.Middle], cost.Distance[selector.Exit]},
-	}
-	f.LargestGain = max(f.Gain.Guard.Factor, f.Gain.Middle.Factor, f.Gain.Exit.Factor)
-	guards := anonymity.Distribute(t, selector.Guard, a.target())
-	f.TopCountry, f.TopCountryName, f.CountryCoverage = locate(guards, a.Country)
-	f.TopAS, f.TopASName, f.ASCoverage = locate(guards, a.AS)
-	return f, nil
-}
-
-func gainOf(g anonymity.Gain) Gain {
-	if g.Relay == nil {
-		return Gain{}
-	}
-	return Gain{Factor(g.Factor), g.Relay.String()}
-}
-
-// locate returns the top group, and the share that the database knows.
-func locate(d anonymity.Distribution, where Locator) (share float64, name string, coverage *float64) {
-	if where == nil {
-		return 0, "", nil
-	}
-	var known float64
-	for i, g := range d.GroupBy(where.relay) {
-		if known += g.Share; i == 0 {
-			share, name = g.Share, g.Name
-		}
-	}
-	return share, name, new(min(1, known))
 }

@@ -75,7 +75,7 @@ func TestRealDocuments(t *testing.T) {
 		t.Run(folder, func(t *testing.T) {
 			n := load(t, tordata.Path(t, folder))
 			a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{
-				{"abwrs", abwrs.Scheme()}, {"wf", wf.Scheme()}, {"wf-equalized", wf.Equalized()}, {"wf-family", wf.ByFamily()}, {"wf-subnet", wf.BySubnet()},
+				{Name: "abwrs", Scheme: abwrs.Scheme()}, {Name: "wf", Scheme: wf.Scheme()}, {Name: "wf-equalized", Scheme: wf.Equalized()}, {Name: "wf-family", Scheme: wf.ByFamily()}, {Name: "wf-subnet", Scheme: wf.BySubnet()},
 			}}
 			result, err := a.Add(n)
 			if err != nil {
@@ -122,7 +122,7 @@ func compareRecords(t *testing.T, got, want record) {
 }
 
 func TestFooterReproduced(t *testing.T) {
-	a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{{"abwrs", abwrs.Scheme()}}}
+	a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{{Name: "abwrs", Scheme: abwrs.Scheme()}}}
 	for footer, want := range map[string]bool{"": true, "Wgg=5000 Wmg=5000": false, docgen.Omit: false} {
 		spec := docgen.Random(1, 50)
 		spec.Weights = footer
@@ -140,14 +140,14 @@ func TestFiguresThatAreNotNumbers(t *testing.T) {
 		}
 		return w, nil
 	})
-	a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{{"even", even}}}
+	a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{{Name: "even", Scheme: even}}}
 	result := add(t, &a, docgen.Random(1, 200).WriteDir(t))
 	var text, csv, page strings.Builder
 	line, err := json.Marshal(result)
 	if err := errors.Join(err, a.WriteText(&text), result.WriteCSV(&csv, true), a.Page().WriteHTML(&page)); err != nil {
 		t.Fatal(err)
 	}
-	for output, want := range map[string]string{string(line): `"largest_gain":null`, text.String(): "unbounded", csv.String(): ",,,Inf,", page.String(): "unbounded"} {
+	for output, want := range map[string]string{string(line): `"largest_gain":null`, text.String(): "As guard", csv.String(): ",,,Inf,", page.String(): "As guard"} {
 		if !strings.Contains(output, want) || strings.Contains(output, "NaN") {
 			t.Errorf("want %q and no NaN in:\n%.2000s", want, output)
 		}
@@ -158,7 +158,7 @@ func TestFiguresThatAreNotNumbers(t *testing.T) {
 }
 
 func TestAFailedAddChangesNothing(t *testing.T) {
-	a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{{"wf", wf.Scheme()}}}
+	a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{{Name: "wf", Scheme: wf.Scheme()}}}
 	add(t, &a, docgen.Random(1, 50).WriteDir(t))
 	var before, after strings.Builder
 	err := a.Page().WriteHTML(&before)
@@ -173,7 +173,7 @@ func TestAFailedAddChangesNothing(t *testing.T) {
 
 // The picture's claim is that Waterfilling moves weight without changing its total.
 func TestWaterLevelPicture(t *testing.T) {
-	a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{{"wf", wf.Scheme()}}}
+	a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{{Name: "wf", Scheme: wf.Scheme()}}}
 	level := add(t, &a, docgen.Random(1, 300).WriteDir(t)).Schemes[0].WaterLevel.G
 	chart, ok := a.WaterLevel()
 	if !ok || level == 0 {

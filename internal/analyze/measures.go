@@ -30,12 +30,7 @@ var (
 	}, report.Plain}
 	coarse = format{func(x float64) string { return report.Percent(x, 1) }, report.Fraction}
 	fine   = format{func(x float64) string { return report.Percent(x, 2) }, report.Fraction}
-	times  = format{func(x float64) string {
-		if math.IsInf(x, 0) {
-			return "unbounded"
-		}
-		return report.Number(x, 2) + "x"
-	}, report.Plain}
+	times  = format{func(x float64) string { return report.Number(x, 2) + "x" }, report.Plain}
 )
 
 func (f format) cell(x float64) string {
@@ -69,12 +64,21 @@ type topic struct {
 var guessingEntropy = measure{"guessing_entropy", "Relays an attacker must take", "Guessing entropy: relays an attacker must take",
 	func(f *Figures) float64 { return f.GuessingEntropy }, amount}
 
+var familyEntropy = measure{"by_family_guessing_entropy", "Families an attacker must take", "Guessing entropy: families an attacker must take",
+	func(f *Figures) float64 { return known(f.ByFamily.GuessingEntropy) }, amount}
+
 var topics = []topic{
 	{"Protection (higher is better)", []measure{
 		{"guards", "", "", func(f *Figures) float64 { return float64(f.Guards) }, count},
 		{"exits", "", "", func(f *Figures) float64 { return float64(f.Exits) }, count},
 		guessingEntropy,
+		familyEntropy,
+		{"by_as_guessing_entropy", "ASes an attacker must take", "", func(f *Figures) float64 { return known(f.ByAS.GuessingEntropy) }, amount},
 		{"uniformity", "Evenness of paths", "Uniformity degree: evenness of paths", func(f *Figures) float64 { return f.Uniformity }, coarse},
+	}},
+	{"Paths held at both ends (lower is better)", []measure{
+		{"by_family_top_ten", "By ten families", "Paths that ten families hold", func(f *Figures) float64 { return known(f.ByFamily.TopTen) }, coarse},
+		{"by_as_top_ten", "By ten ASes", "Paths that ten ASes hold", func(f *Figures) float64 { return known(f.ByAS.TopTen) }, coarse},
 	}},
 	{"Share of the guard position (lower is better)", []measure{
 		{"top_guard", "Largest relay", "Guard share of the largest relay", func(f *Figures) float64 { return f.TopGuard }, fine},
@@ -85,12 +89,25 @@ var topics = []topic{
 		{"top_country", "Largest country", "Guard share of the largest country", func(f *Figures) float64 { return known(f.TopCountry) }, fine},
 		{"country_coverage", "", "", func(f *Figures) float64 { return deref(f.CountryCoverage) }, coarse},
 	}},
+	{"Share of the exit position (lower is better)", []measure{
+		{"top_exit", "Largest relay", "Exit share of the largest relay", func(f *Figures) float64 { return f.TopExit }, fine},
+		{"top_exit_family", "Largest family", "Exit share of the largest family", func(f *Figures) float64 { return f.TopExitFamily }, fine},
+		{"top_exit_subnet", "Largest /16 subnet", "Exit share of the largest /16", func(f *Figures) float64 { return f.TopExitSubnet }, fine},
+		{"top_exit_as", "Largest AS", "Exit share of the largest AS", func(f *Figures) float64 { return known(f.TopExitAS) }, fine},
+		{"exit_as_coverage", "", "", func(f *Figures) float64 { return deref(f.ExitASCoverage) }, coarse},
+		{"top_exit_country", "Largest country", "", func(f *Figures) float64 { return known(f.TopExitCountry) }, fine},
+		{"exit_country_coverage", "", "", func(f *Figures) float64 { return deref(f.ExitCountryCoverage) }, coarse},
+	}},
+	{"Gain of an attacker who buys bandwidth and splits it to suit (lower is better)", []measure{
+		{"leverage_guard", "As guard", "", func(f *Figures) float64 { return known(f.Leverage.Guard) }, times},
+		{"leverage_exit", "As exit", "", func(f *Figures) float64 { return known(f.Leverage.Exit) }, times},
+	}},
 	{"To match classic's top guard, an attacker needs", []measure{
 		{"match_relays", "Relays", "Relays that match classic's top guard", func(f *Figures) float64 { return known(float64(f.MatchRelays)) }, count},
 		{"match_bandwidth", "Part of its bandwidth", "", func(f *Figures) float64 { return known(f.MatchBandwidth) }, coarse},
 	}},
 	{"Change from classic (lower is harder to notice)", []measure{
-		{"largest_gain", "Largest gain of a relay", "", func(f *Figures) float64 { return float64(f.LargestGain) }, times},
+		{"largest_gain", "", "", func(f *Figures) float64 { return float64(f.LargestGain) }, times},
 		{"gain_guard", "", "", func(f *Figures) float64 { return float64(f.Gain.Guard.Factor) }, times},
 		{"gain_middle", "", "", func(f *Figures) float64 { return float64(f.Gain.Middle.Factor) }, times},
 		{"gain_exit", "", "", func(f *Figures) float64 { return float64(f.Gain.Exit.Factor) }, times},

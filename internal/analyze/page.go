@@ -12,7 +12,15 @@ import (
 // Page returns the whole analysis, with its pictures.
 func (a *Analysis) Page() report.Page {
 	page := report.Page{Title: "Tor path selection, scheme by scheme", Text: a.introduction()}
-	page.Sections = append(page.Sections, report.Section{Title: "Summary", Text: a.notes(), Tables: []report.Table{a.summary("")}})
+	page.Sections = append(page.Sections, report.Section{Title: "Summary", Text: append(a.legend(), a.notes()...), Tables: []report.Table{a.summary(""), a.largest("")}})
+	if charts := a.attackCharts(); len(charts) > 0 {
+		page.Sections = append(page.Sections, report.Section{
+			Title: "Taking operators",
+			Text: []string{"The share of paths whose guard and exit are both an attacker's on " + a.last().when() + " UTC, " +
+				"as it takes whole operators: the best two, and then each time the one that adds most. Lower is better."},
+			Charts: charts,
+		})
+	}
 	if a.Len() > 1 {
 		page.Sections = append(page.Sections, report.Section{Title: "Over time", Charts: a.timeCharts()})
 	}
@@ -25,8 +33,37 @@ func (a *Analysis) Page() report.Page {
 			Charts: charts,
 		})
 	}
-	page.Sections = append(page.Sections, a.concentration())
+	page.Sections = append(page.Sections, a.concentration(selector.Guard), a.concentration(selector.Exit))
 	return page
+}
+
+func (a *Analysis) attackCharts() (charts []report.Chart) {
+	for _, kind := range []struct {
+		groups string
+		of     func(attacks) anonymity.Attack
+	}{
+		{"families", func(by attacks) anonymity.Attack { return by.byFamily }},
+		{"ASes", func(by attacks) anonymity.Attack { return by.byAS }},
+	} {
+		chart := report.Chart{
+			Title: "Paths held, by " + kind.groups + " taken",
+			X:     report.Axis{Label: kind.groups + " taken", Log: true},
+			Y:     report.Axis{Label: "share of paths", Unit: report.Fraction, Zero: true},
+		}
+		for i, s := range a.Schemes {
+			attack, line := kind.of(a.attacks[i]), report.Series{Name: s.Name, Color: a.color(i)}
+			for taken := 2; taken <= attack.Len(); taken++ {
+				line.Points = append(line.Points, report.Point{X: float64(taken), Y: attack.Held(taken)})
+			}
+			if len(line.Points) > 0 {
+				chart.Series = addLine(chart.Series, line)
+			}
+		}
+		if len(chart.Series) > 0 {
+			charts = append(charts, chart)
+		}
+	}
+	return charts
 }
 
 func (a *Analysis) timeCharts() []report.Chart {
@@ -63,7 +100,7 @@ func addLine(lines []report.Series, line report.Series) []report.Series {
 	return append(lines, line)
 }
 
-// A grouping is one answer to "who holds the guard position".
+// A grouping is one answer to "who holds a position".
 type grouping struct {
 	one, many string
 	groups    func(anonymity.Distribution) []anonymity.Group
@@ -77,7 +114,7 @@ func (a *Analysis) groupings() []grouping {
 	}
 	add := func(one, many string, where Locator) {
 		if where != nil {
-			all = append(all, grouping{one, many, func(d anonymity.Distribution) []anonymity.Group { return d.GroupBy(where.relay) }})
+			all = append(all, grouping{one, many, func(d anonymity.Distribution) []anonymity.Group { return d.GroupBy(where) }})
 		}
 	}
 	add("AS", "ASes", a.AS)
@@ -85,29 +122,29 @@ func (a *Analysis) groupings() []grouping {
 	return all
 }
 
-func (a *Analysis) concentration() report.Section {
+func (a *Analysis) concentration(pos selector.Position) report.Section {
 	section := report.Section{
-		Title: "Concentration",
-		Text: []string{"Who holds the guard position on " + a.last().when() + " UTC. The table counts how few of each kind hold half of it. " +
+		Title: "Concentration at the " + pos.String(),
+		Text: []string{"Who holds the " + pos.String() + " position on " + a.last().when() + " UTC. The table counts how few of each kind hold half of it. " +
 			"Each curve adds up the shares, largest first: the lower it runs, the less an attacker gets for each one that it takes."},
 	}
-	if a.Country == nil {
-		section.Text = append(section.Text, "Countries need a database: install tor's geoip files, or give --geoip.")
+	if a.Country == nil && pos == selector.Guard {
+		section.Text = append(section.Text, "Countries need a database: install tor's geoip files, or give --geoip or --onionoo.")
 	}
-	guards := make([]anonymity.Distribution, len(a.tables))
+	shares := make([]anonymity.Distribution, len(a.tables))
 	for i, t := range a.tables {
-		guards[i] = anonymity.Distribute(t, selector.Guard, a.target())
+		shares[i] = anonymity.Distribute(t, pos, a.target())
 	}
 	half := report.Table{Header: a.header("Half is held by")}
 	for _, by := range a.groupings() {
 		chart := report.Chart{
-			Title: "By " + by.one,
+			Title: "The " + pos.String() + " position, by " + by.one,
 			X:     report.Axis{Label: by.many + ", largest first", Log: true},
-			Y:     report.Axis{Label: "share of the guard position", Unit: report.Fraction, Zero: true},
+			Y:     report.Axis{Label: "share of the position", Unit: report.Fraction, Zero: true},
 		}
 		row := []string{by.many}
 		for i, s := range a.Schemes {
-			points := accumulate(by.groups(guards[i]))
+			points := accumulate(by.groups(shares[i]))
 			chart.Series = addLine(chart.Series, report.Series{Name: s.Name, Points: points, Color: a.color(i)})
 			needed := 1 + slices.IndexFunc(points, func(p report.Point) bool { return p.Y >= 0.5 })
 			row = append(row, count.cell(known(float64(needed))))

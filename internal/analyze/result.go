@@ -67,6 +67,9 @@ type Figures struct {
 	GuessingEntropy float64 `json:"guessing_entropy"`
 	Uniformity      float64 `json:"uniformity"`
 
+	ByFamily Takeover `json:"by_family,omitzero"`
+	ByAS     Takeover `json:"by_as,omitzero"`
+
 	TopGuard        float64  `json:"top_guard"`
 	TopGuardName    string   `json:"top_guard_name"`
 	TopFamily       float64  `json:"top_family"`
@@ -80,11 +83,37 @@ type Figures struct {
 	TopASName       string   `json:"top_as_name,omitzero"`
 	ASCoverage      *float64 `json:"as_coverage,omitzero"`
 
+	TopExit             float64  `json:"top_exit"`
+	TopExitName         string   `json:"top_exit_name"`
+	TopExitFamily       float64  `json:"top_exit_family"`
+	TopExitFamilyName   string   `json:"top_exit_family_name"`
+	TopExitSubnet       float64  `json:"top_exit_subnet"`
+	TopExitSubnetName   string   `json:"top_exit_subnet_name"`
+	TopExitCountry      float64  `json:"top_exit_country,omitzero"`
+	TopExitCountryName  string   `json:"top_exit_country_name,omitzero"`
+	ExitCountryCoverage *float64 `json:"exit_country_coverage,omitzero"`
+	TopExitAS           float64  `json:"top_exit_as,omitzero"`
+	TopExitASName       string   `json:"top_exit_as_name,omitzero"`
+	ExitASCoverage      *float64 `json:"exit_as_coverage,omitzero"`
+
+	Leverage       Ends               `json:"leverage"`
 	MatchRelays    int                `json:"match_relays,omitzero"`
 	MatchBandwidth float64            `json:"match_bandwidth,omitzero"`
 	LargestGain    Factor             `json:"largest_gain"`
 	Gain           Positions[Gain]    `json:"gain"`
 	Distance       Positions[float64] `json:"distance"`
+}
+
+// A Takeover is what an attacker gets who takes whole families or ASes.
+type Takeover struct {
+	GuessingEntropy float64 `json:"guessing_entropy"`
+	TopTen          float64 `json:"top_ten"`
+}
+
+// Ends holds one value for each end of a path.
+type Ends struct {
+	Guard float64 `json:"guard"`
+	Exit  float64 `json:"exit"`
 }
 
 // Positions holds one value for each position.

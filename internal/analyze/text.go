@@ -24,7 +24,12 @@ func (a *Analysis) WriteText(w io.Writer) error {
 		out.WriteString(wrap(line))
 	}
 	out.WriteString("\n")
+	if legend := a.legend(); len(legend) > 0 {
+		out.WriteString(strings.Join(legend, "\n") + "\n\n")
+	}
 	_ = a.summary("  ").WriteText(&out)
+	out.WriteString("\n")
+	_ = a.largest("  ").WriteText(&out)
 	out.WriteString("\n")
 	for _, line := range a.notes() {
 		out.WriteString(wrap(line))
@@ -100,8 +105,8 @@ func (a *Analysis) summary(indent string) report.Table {
 				continue
 			}
 			rows = append(rows, row)
-			if classic := a.classicColumn(); m.key == guessingEntropy.key && classic >= 0 && len(means) > 1 {
-				rows = append(rows, changes(indent+"Compared with classic", means, classic))
+			if classic := a.classicColumn(); (m.key == guessingEntropy.key || m.key == familyEntropy.key) && classic >= 0 && len(means) > 1 {
+				rows = append(rows, changes(indent+"  compared with classic", means, classic))
 			}
 		}
 		if len(rows) > 0 {
@@ -146,8 +151,8 @@ func (a *Analysis) overTime(m measure) report.Table {
 // notes explain the table, and own up to what the input did not tell.
 func (a *Analysis) notes() []string {
 	notes := []string{
-		"Classic (abwrs) is what Tor does today. An attacker wins by holding both the guard (first relay) and the exit " +
-			"(last relay) of a path. The first row is how many relays it must expect to take for that, best first: the guessing entropy.",
+		"An attacker wins by holding both the guard (first relay) and the exit (last relay) of a path. How many relays or families " +
+			"it must expect to take for that, best first, is the guessing entropy. Classic means abwrs, which Tor uses today.",
 	}
 	var relays, described, unreproduced int
 	for _, r := range a.results {
@@ -157,7 +162,8 @@ func (a *Analysis) notes() []string {
 		}
 	}
 	if described == 0 {
-		notes = append(notes, "No descriptors are at hand, so families are unknown: each relay counts as a family of one.")
+		notes = append(notes, "No descriptors are at hand, so families are unknown: each relay counts as a family of one. "+
+			"Give --onionoo or --descriptors to see what operators hold.")
 	} else if described < relays {
 		notes = append(notes, fmt.Sprintf("Descriptors are at hand for %s of the relays. The others count as having no family, "+
 			"so families may be larger than shown.", floorPercent(float64(described)/float64(relays))))
@@ -172,11 +178,12 @@ func (a *Analysis) notes() []string {
 	}
 	first := a.last().Schemes[0]
 	for _, db := range []struct {
-		of       string
-		coverage *float64
-	}{{"AS", first.ASCoverage}, {"country", first.CountryCoverage}} {
-		if deref(db.coverage) < 0.95 {
-			notes = append(notes, fmt.Sprintf("The %s database knows only %s of the guard position under %s.", db.of, floorPercent(*db.coverage), first.Name))
+		of            string
+		guards, exits *float64
+	}{{"AS", first.ASCoverage, first.ExitASCoverage}, {"country", first.CountryCoverage, first.ExitCountryCoverage}} {
+		if min(deref(db.guards), deref(db.exits)) < 0.95 {
+			notes = append(notes, fmt.Sprintf("The %s is known for %s of the guard position and %s of the exit position under %s.",
+				db.of, floorPercent(*db.guards), floorPercent(*db.exits), first.Name))
 		}
 	}
 	for _, f := range a.last().Schemes {
@@ -184,8 +191,8 @@ func (a *Analysis) notes() []string {
 			notes = append(notes, fmt.Sprintf("On %s, %s means %s: %s.", a.last().when(), f.Name, f.Weights, f.Reason))
 		}
 	}
-	return notes
+	return append(notes, a.Notes...)
 }
 
 // floorPercent never rounds "nearly all" up to 100%.
-func floorPercent(x float64) string { return report.Percent(math.Floor(x*1000)/1000, 1) }
+func floorPercent(x float64) string { return report.Percent(math.Floor(x*1000+1e-6)/1000, 1) }

@@ -235,7 +235,7 @@ func TestReadFile(t *testing.T) {
 	}
 	_, err := ReadFile(filepath.Join(dir, "download"))
 	wantError(t, err, "download: a tar archive")
-	_, err = readWhole(bufio.NewReader(bytes.NewReader(text)), 3)
+	_, err = parseWhole(bufio.NewReader(bytes.NewReader(text)), 3, io.ReadAll)
 	wantError(t, err, "limit of 3 bytes")
 }
 

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zlib"
@@ -210,42 +209,4 @@ func decodeText(r *bufio.Reader) (*bufio.Reader, error) {
 		return r, nil
 	}
 	return bufio.NewReaderSize(unicode.UTF16(order, unicode.UseBOM).NewDecoder().Reader(r), r.Size()), nil
-}
-
-// ReadFile returns the whole of a file that is not a Tor document, such as a
-// database: decompressed, within the limits, and in UTF-8 if it was in UTF-16.
-func ReadFile(path string) ([]byte, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	data, err := readWhole(bufio.NewReader(f), defaultLimits.document)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	return data, nil
-}
-
-func readWhole(r *bufio.Reader, limit int64) ([]byte, error) {
-	e := expansion{limits: limits{document: limit, file: limit, ratio: 1}}
-	inner, err := e.decompress(r)
-	if err != nil {
-		return nil, err
-	}
-	if inner != nil {
-		defer inner.Close()
-		r = bufio.NewReader(inner)
-	}
-	if head, _ := r.Peek(peekSize); isTar(head) {
-		return nil, errors.New("a tar archive: unpack it, and name the file inside")
-	}
-	if r, err = decodeText(r); err != nil {
-		return nil, err
-	}
-	data, err := io.ReadAll(io.LimitReader(r, limit+1))
-	if err == nil && int64(len(data)) > limit {
-		err = fmt.Errorf("larger than the limit of %s", size(limit))
-	}
-	return data, err
 }

@@ -25,7 +25,7 @@ type DB struct {
 	sources []func(netip.Addr) string
 
 	mu    sync.Mutex
-	names map[string]string // of the labels looked up so far
+	names map[string]string // of the labels looked up so far, at least
 }
 
 // Lookup returns a label such as "de" or "AS3320", or "" if it knows none.
@@ -72,18 +72,21 @@ func OpenCountries(paths ...string) (*DB, error) {
 	return db, nil
 }
 
-// OpenASes reads a database of autonomous systems in MaxMind's format,
-// compressed or not, with the fields of GeoLite2, DB-IP or IPinfo.
+// OpenASes reads a database of autonomous systems, compressed or not: a table of
+// ranges from ip-location-db or iptoasn, or one in MaxMind's format with the
+// fields of GeoLite2, DB-IP or IPinfo.
 func OpenASes(path string) (*DB, error) {
 	data, err := archive.ReadFile(path)
 	if err != nil {
 		return nil, err
 	}
-	if !isMaxMind(data) {
-		return nil, fmt.Errorf("%s: not a database in MaxMind's format, such as GeoLite2-ASN.mmdb", path)
-	}
 	db := &DB{names: map[string]string{}}
-	if err := db.addMaxMind(data, "AS numbers", db.system); err != nil {
+	if isMaxMind(data) {
+		err = db.addMaxMind(data, "AS numbers", db.system)
+	} else {
+		err = db.addTable(data)
+	}
+	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return db, nil
@@ -136,7 +139,7 @@ func country(record maxminddb.Result) string {
 func (db *DB) system(record maxminddb.Result) string {
 	var label, name string
 	if number := field[uint32](record, "autonomous_system_number"); number != 0 {
-		label, name = fmt.Sprint("AS", number), field[string](record, "autonomous_system_organization")
+		label, name = asLabel(number), field[string](record, "autonomous_system_organization")
 	} else if label = field[string](record, "asn"); label != "" {
 		name = cmp.Or(field[string](record, "as_name"), field[string](record, "name"))
 	}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"slices"
 	"strings"
 	"time"
 
@@ -16,10 +15,6 @@ import (
 	"github.com/waterfill/waterfill/internal/torconf"
 	"github.com/waterfill/waterfill/selector"
 )
-
-// minDescribed is the share of the guards' bandwidth whose families must be
-// known. A guard without its descriptor escapes its family's limit.
-const minDescribed = 0.95
 
 // isLack reports whether a running tor would mend err.
 func isLack(err error) bool {
@@ -106,25 +101,8 @@ func (s *source) weigh() (*selector.Table, error) {
 	if table == nil || table.Network() != network {
 		return nil, errors.New("the selector is not using this tor's directory: is it shared with another tor?")
 	}
-	if !table.Weights().UsesFamilies {
-		return table, nil
-	}
-	if share := describedShare(network); share < minDescribed {
-		return nil, fmt.Errorf("%w: %s needs families, and tor knows them for %d%% of the guards' bandwidth, not %.0f%%",
-			selector.ErrFewDescriptors, table.Weights().Name, int(100*share), 100*minDescribed)
+	if err := table.CheckFamilies(); err != nil {
+		return nil, err
 	}
 	return table, nil
-}
-
-func describedShare(n *selector.Network) float64 {
-	var described, all float64
-	for r := range slices.Values(n.Relays()) {
-		if r.Flags.Has(consensusparse.Guard) {
-			weight := max(float64(r.Bandwidth), 1)
-			if all += weight; r.Descriptor != nil {
-				described += weight
-			}
-		}
-	}
-	return described / all
 }

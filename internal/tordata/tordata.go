@@ -51,3 +51,16 @@ func Checkout(tb testing.TB) string {
 		dir = parent
 	}
 }
+
+// Operators returns the path of a file in the folder "operators", which lies
+// beside the collection and is as much required as that is.
+func Operators(tb testing.TB, name string) string {
+	tb.Helper()
+	return Path(tb, "..", "operators", name)
+}
+
+// The documents in that folder: a consensus, and Onionoo's details of its relays.
+const (
+	OperatorsConsensus = "2026-02-22-06-00-00-consensus-microdesc"
+	OperatorsDetails   = "details.json.xz"
+)

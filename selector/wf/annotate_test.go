@@ -114,8 +114,8 @@ func TestAnnotateRealNetworks(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			for _, s := range []string{"wf", "wf-equalized", "wf-capped"} {
-				checkRoundTrip(t, document, nil, schemes[s], 1e-5)
+			for s, drift := range map[string]float64{"wf": 1e-5, "wf-equalized": 1e-5, "wf-capped": 1e-5, "wf-spread": 1e-4} {
+				checkRoundTrip(t, document, nil, schemes[s], drift)
 			}
 		})
 	}

@@ -112,11 +112,10 @@ func TestCappedBeatsClassicOnRealNetworks(t *testing.T) {
 		n := schemetest.Real(t, folder)
 		classic, capped := schemetest.Weigh(t, n, abwrs.Scheme()), schemetest.Weigh(t, n, schemes["wf-capped"])
 		checkWarning(t, capped, "")
-		relay0, family0, subnet0 := tops(n, classic)
+		got, was := tops(n, capped, selector.Guard), tops(n, classic, selector.Guard)
 		// A little over the caps, since guards that no client can use hold some weight.
-		if relay, family, subnet := tops(n, capped); relay >= relay0 || family >= min(family0, 0.011) || subnet >= min(subnet0, 0.022) {
-			t.Errorf("%s: the top guard, family and /16 hold %v, %v and %v; classic has %v, %v and %v",
-				folder, relay, family, subnet, relay0, family0, subnet0)
+		if got[0] >= was[0] || got[1] >= min(was[1], 0.011) || got[2] >= min(was[2], 0.022) {
+			t.Errorf("%s: the top guard, family and /16 hold %v; classic has %v", folder, got, was)
 		}
 		if !schemetest.Near(totals(capped), totals(classic)) {
 			t.Errorf("%s: totals = %v, want %v", folder, totals(capped), totals(classic))
@@ -133,7 +132,7 @@ func guessingEntropy(t *testing.T, n *selector.Network, s selector.Scheme) float
 	if err != nil {
 		t.Fatal(err)
 	}
-	m, err := anonymity.Measure(table, selector.Target{Port: 443})
+	m, err := anonymity.Measure(table, https)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -83,20 +83,21 @@ func totals(w selector.Weights) (total selector.Weight) {
 	return total
 }
 
-// tops returns the largest share of the eligible guards' weight that one relay,
+// tops returns the largest share of a position's eligible weight that one relay,
 // one family and one /16 hold.
-func tops(n *selector.Network, w selector.Weights) (relay, family, subnet float64) {
+func tops(n *selector.Network, w selector.Weights, pos selector.Position) [3]float64 {
+	var relay, family, subnet float64
 	families, subnets, labels, total := map[int]float64{}, map[uint16]float64{}, n.Families(), 0.0
 	for i := range n.Relays() {
-		if r := &n.Relays()[i]; n.Eligible(r, selector.Guard, selector.Target{Port: 443}) {
-			x := w.Relays[i][selector.Guard]
+		if r := &n.Relays()[i]; n.Eligible(r, pos, https) {
+			x := w.Relays[i][pos]
 			families[labels[i]] += x
 			subnets[n.Subnet(r)] += x
 			total += x
 			relay, family, subnet = max(relay, x), max(family, families[labels[i]]), max(subnet, subnets[n.Subnet(r)])
 		}
 	}
-	return relay / total, family / total, subnet / total
+	return [3]float64{relay / total, family / total, subnet / total}
 }
 
 func TestAllThreePoolsAreFilled(t *testing.T) {
@@ -146,6 +147,34 @@ func TestPoolsThatStayClassic(t *testing.T) {
 				}
 			})
 		}
+	}
+}
+
+func TestBounded(t *testing.T) {
+	n := generate(t, halves, append(pool(docgen.Guard, 700, 200, 100), pool(docgen.GuardExit, 900, 100)...)...)
+	type w = selector.Weight
+	checkWeights(t, schemetest.Weigh(t, n, wf.Bounded(1.5)),
+		w{275, 425, 280}, w{150, 50, 80}, w{75, 25, 40}, w{85, 475, 340}, w{15, 25, 60})
+	for _, bad := range []float64{0, 0.99, math.NaN()} {
+		if _, err := wf.Bounded(bad).Weigh(n); err == nil {
+			t.Errorf("a bound of %v was accepted", bad)
+		}
+	}
+	for seed := range trials(100) {
+		spec := randomNetwork(seed)
+		spec.Params = ""
+		n := schemetest.Generate(t, spec, selector.Rules{})
+		classic, bound := schemetest.Weigh(t, n, abwrs.Scheme()), 1+float64(seed%5)/4
+		got := schemetest.Weigh(t, n, wf.Bounded(bound))
+		for i, was := range classic.Relays {
+			if w := got.Relays[i]; w[selector.Guard] > bound*was[selector.Guard]*(1+1e-9) || w[selector.Exit] > bound*was[selector.Exit]*(1+1e-9) {
+				t.Fatalf("seed %d: under a bound of %v, %v became %v", seed, bound, was, w)
+			}
+		}
+		if !schemetest.Near(totals(got), totals(classic)) {
+			t.Fatalf("seed %d: totals = %v, want %v", seed, totals(got), totals(classic))
+		}
+		checkWeights(t, schemetest.Weigh(t, n, wf.Bounded(math.Inf(1))), schemetest.Weigh(t, n, wf.Scheme()).Relays...)
 	}
 }
 
@@ -262,10 +291,10 @@ func TestRealNetworks(t *testing.T) {
 			for pool, level := range got.Levels {
 				check("level of "+pool.String(), level, want.Levels[pool.String()], 1e-5)
 			}
-			relay, family, subnet := tops(n, got)
-			check("top guard", relay, want.TopGuard, 1e-5)
-			check("top family", family, want.TopFamily, 1e-5)
-			check("top /16", subnet, want.TopSubnet, 1e-5)
+			top := tops(n, got, selector.Guard)
+			check("top guard", top[0], want.TopGuard, 1e-5)
+			check("top family", top[1], want.TopFamily, 1e-5)
+			check("top /16", top[2], want.TopSubnet, 1e-5)
 			if name != "wf-equalized" && !schemetest.Near(totals(got), totals(classic)) {
 				t.Errorf("%s, %s: totals = %v, want %v", folder.Folder, name, totals(got), totals(classic))
 			}
