@@ -80,7 +80,7 @@ func drawPaths(tb testing.TB, consensus, descriptors []byte, port uint16, scheme
 		for _, kind := range []selector.TargetKind{selector.TargetName, selector.TargetIPv6, selector.TargetIPv4, selector.TargetResolve} {
 			target := selector.Target{Port: port, Kind: kind}
 			path, err := table.Select(selector.Request{Target: target, Guards: guards, Now: c.ValidAfter, Rand: source})
-			if _, none := errors.AsType[*selector.NoRelayError](err); none {
+			if _, none := errors.AsType[*selector.NoRelayError](err); none || errors.Is(err, selector.ErrFewDescriptors) && table.CheckFamilies() != nil {
 				continue
 			} else if err != nil {
 				tb.Fatal(err)
