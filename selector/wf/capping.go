@@ -131,9 +131,9 @@ func (c *capping) firstFit(tight, loose caps) caps {
 	return tight
 }
 
-// maxRounds bounds the search for the greatest entropy. Only caps with no
-// slack at all need this many; the caps and the total hold regardless.
-const maxRounds = 64
+// maxRounds bounds the search for the greatest entropy. Only caps with hardly
+// any slack need this many; the caps and the total hold regardless.
+const maxRounds = 256
 
 // spread stores in amounts the weights of the greatest entropy under limits,
 // and returns the highest of them, which is the water level.
