@@ -34,7 +34,9 @@ const minFamiliesKnown = 0.95
 // CheckFamilies returns an error that wraps [ErrFewDescriptors] if the weights
 // depend on families, and too few are known to draw guards that will last for
 // months. A live client's [Guards] draw no new guard meanwhile.
-func (t *Table) CheckFamilies() error {
+func (t *Table) CheckFamilies() error { return t.familiesLacking() }
+
+func (t *Table) measureFamilies() error {
 	if !t.weights.UsesFamilies {
 		return nil
 	}

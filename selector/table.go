@@ -23,6 +23,8 @@ type Table struct {
 	stableMiddles func() *urn
 	anyMiddles    func() *urn // the fallback: neither Fast nor Stable needed
 
+	familiesLacking func() error
+
 	filling sync.Mutex                       // held to replace exits
 	exits   atomic.Pointer[map[exitKey]*urn] // never written once stored
 }
@@ -56,6 +58,7 @@ func NewTable(n *Network, scheme Scheme) (*Table, error) {
 	t.middles = t.middleUrn(consensusparse.Fast)
 	t.stableMiddles = sync.OnceValue(func() *urn { return t.middleUrn(consensusparse.Fast | consensusparse.Stable) })
 	t.anyMiddles = sync.OnceValue(func() *urn { return t.middleUrn(0) })
+	t.familiesLacking = sync.OnceValue(t.measureFamilies)
 	t.exits.Store(&map[exitKey]*urn{})
 	return t, nil
 }

@@ -80,10 +80,11 @@ func (f *coexistFlags) configure(cmd *cobra.Command, args []string) error {
 	if len(args) == 0 {
 		return nil
 	}
-	dir, err := loadInput(cmd, args[0])
+	contents, err := loadContents(cmd, args[0])
 	if err != nil {
 		return err
 	}
+	dir := contents.Directory
 	network, err := offlineNetwork(dir)
 	if err != nil {
 		return err

@@ -24,16 +24,7 @@ func addInputFlags(cmd *cobra.Command) {
 	cmd.Flags().StringArray("descriptors", nil, "also take descriptors from this file, folder or archive (`PATH`; may be repeated)")
 }
 
-// loadInput reads one consensus with its descriptors: the newest, if arg holds several.
-func loadInput(cmd *cobra.Command, arg string) (*consensusparse.Directory, error) {
-	contents, err := loadContents(cmd, arg)
-	if err != nil {
-		return nil, err
-	}
-	return contents.Directory, nil
-}
-
-// loadContents is loadInput for a command that needs the text of the consensus too.
+// loadContents reads one consensus with its descriptors: the newest, if arg holds several.
 func loadContents(cmd *cobra.Command, arg string) (*archive.Contents, error) {
 	in, bar, err := openInputs(cmd, []string{arg})
 	if err != nil {

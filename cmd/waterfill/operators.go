@@ -23,8 +23,8 @@ type operatorFlags struct {
 	geoip          []string
 	asnDB, onionoo string
 
-	// Each of these reads its files once. Without a source, details and ases give
-	// nil, and the error of countries wraps geo.ErrNoDatabase.
+	// Each of these reads its files once. Without a source, details are empty,
+	// ases are nil, and the error of countries wraps geo.ErrNoDatabase.
 	details         func() (*onionoo.Details, error)
 	countries, ases func() (*places, error)
 
@@ -55,7 +55,7 @@ func (f *operatorFlags) addOnionoo() {
 
 func (f *operatorFlags) readDetails() (*onionoo.Details, error) {
 	if f.onionoo == "" {
-		return nil, nil
+		return new(onionoo.Details), nil
 	}
 	d, err := archive.ParseFile(f.onionoo, onionoo.Read)
 	if err != nil {
@@ -67,9 +67,11 @@ func (f *operatorFlags) readDetails() (*onionoo.Details, error) {
 	return d, nil
 }
 
+func (f *operatorFlags) hasASes() bool { return f.asnDB != "" || f.onionoo != "" }
+
 // needASes returns a usage error, on behalf of an option, if nothing gives ASes.
 func (f *operatorFlags) needASes(option string) error {
-	if f.asnDB != "" || f.onionoo != "" {
+	if f.hasASes() {
 		return nil
 	}
 	or := ""
@@ -81,7 +83,7 @@ func (f *operatorFlags) needASes(option string) error {
 
 func (f *operatorFlags) openASes() (*places, error) {
 	details, err := f.details()
-	if err != nil || details == nil && f.asnDB == "" {
+	if err != nil || !f.hasASes() {
 		return nil, err
 	}
 	db := new(geo.DB)
@@ -89,9 +91,6 @@ func (f *operatorFlags) openASes() (*places, error) {
 		if db, err = geo.OpenASes(f.asnDB); err != nil {
 			return nil, err
 		}
-	}
-	if details == nil {
-		details = new(onionoo.Details)
 	}
 	return &places{
 		of:   locator(db.Lookup, details.AS),
@@ -105,13 +104,10 @@ func (f *operatorFlags) openCountries() (*places, error) {
 		return nil, err
 	}
 	db := new(geo.DB)
-	if details == nil || len(f.geoip) > 0 {
+	if f.onionoo == "" || len(f.geoip) > 0 {
 		if db, err = geo.OpenCountries(f.geoip...); err != nil {
 			return nil, err
 		}
-	}
-	if details == nil {
-		details = new(onionoo.Details)
 	}
 	return &places{of: locator(db.Lookup, details.Country)}, nil
 }
@@ -151,7 +147,7 @@ func (f *operatorFlags) eachInput(args []string, fn func(*consensusparse.Directo
 }
 
 func (f *operatorFlags) describe(details *onionoo.Details, dir *consensusparse.Directory) *consensusparse.Directory {
-	if details == nil {
+	if f.onionoo == "" {
 		return dir
 	}
 	dir = details.Describe(dir)
@@ -185,8 +181,8 @@ func (f *operatorFlags) mismatches(details *onionoo.Details) (found []string) {
 
 // notes say, for a report, what came from Onionoo.
 func (f *operatorFlags) notes() []string {
-	details, _ := f.details() // a failure has ended the command by now
-	if details == nil {
+	details, err := f.details()
+	if err != nil || f.onionoo == "" {
 		return nil
 	}
 	note := "Onionoo's document of " + details.Published.Format("2006-01-02 15:04") + " UTC stands in for missing descriptors"
