@@ -49,8 +49,9 @@ func TestTorsEmbargo(t *testing.T) {
 }
 
 // afterLostRoute returns a Manager with a stream that began while there was no
-// route, now that the route is back.
-func (h *machine) afterLostRoute() (m *Manager, first *selector.Relay, dialed func() *Conn) {
+// route, now that the route is back. Meanwhile tor tries the relays named in
+// spoil by itself, as it does with every guard if a directory fetch is due.
+func (h *machine) afterLostRoute(spoil ...string) (m *Manager, first *selector.Relay, dialed func() *Conn) {
 	h.fill(cache{})
 	h.boot()
 	m = h.attach()
@@ -62,19 +63,39 @@ func (h *machine) afterLostRoute() (m *Manager, first *selector.Relay, dialed fu
 			h.Errorf("the guards were %v, and are %v", guards, now)
 		}
 	})
-	restore := h.loseRoute()
-	h.until(m, "the circuits are gone", func() bool { return len(m.pool.circuits) == 0 })
-	dialed = h.dialing(m)
-	h.until(m, "the stream waits for a route", func() bool {
-		return len(m.router.queue) > 0 && errors.Is(m.router.queue[0].lastErr, errNoRoute) && m.pool.uplink.outage.probes > 0
-	})
-	restore()
-	return m, first, dialed
+	for ; ; spoil = nil {
+		restore := h.loseRoute()
+		h.until(m, "the circuits are gone", func() bool { return len(m.pool.circuits) == 0 })
+		for _, name := range spoil {
+			_, _ = h.spy.Do(h.ctx, fmt.Sprint("EXTENDCIRCUIT 0 $", node(name).Identity)) // tor refuses
+		}
+		dialed = h.dialing(m)
+		u, spoilt := &m.pool.uplink, false
+		h.until(m, "the stream waits for a route", func() bool {
+			barred := 0
+			for relay := range u.failed {
+				if u.barredFor(relay, u.clock.now()) > 0 {
+					barred++
+				}
+			}
+			// Ours are the first guard and one for each probe.
+			spoilt = barred > 1 && (u.outage == nil || !u.outage.probing && barred > 1+u.outage.probes)
+			return spoilt || len(m.router.queue) > 0 && errors.Is(m.router.queue[0].lastErr, errNoRoute) && u.outage.probes > 0
+		})
+		if restore(); !spoilt {
+			return m, first, dialed
+		}
+		// Nothing but waiting ends the embargoes that tor has brought on itself.
+		h.jump(embargo)
+		dialed()
+		h.jump(embargo)
+		h.settle(m)
+	}
 }
 
 func TestLostRouteCostsNoGuard(t *testing.T) {
 	h := newMachine(t, "NumPrimaryGuards 1")
-	m, first, dialed := h.afterLostRoute()
+	m, first, dialed := h.afterLostRoute("g1", "g2", "g3", "g4")
 	h.until(m, "the route is found, and the guard awaited", func() bool {
 		return len(m.router.queue) > 0 && errors.Is(m.router.queue[0].lastErr, selector.ErrGuardsPending)
 	})
