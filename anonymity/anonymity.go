@@ -22,7 +22,7 @@ import (
 
 // Metrics describe the guard and exit of a new client's path.
 type Metrics struct {
-	// Guards and Exits count the eligible relays with a weight above 0.
+	// Guards and Exits count the relays with a share above 0: see [Distribute].
 	// A relay that can be either counts in both.
 	Guards, Exits int
 
@@ -73,9 +73,9 @@ func newPaths(t *selector.Table, target selector.Target) (paths, error) {
 	case len(t.Network().Bridges()) > 0:
 		return paths{}, errors.New("the metrics do not cover bridges, which are not drawn by weight")
 	case len(guards.held) == 0:
-		return paths{}, fmt.Errorf("%w to %v: no eligible guard has a weight above 0%s", ErrNoPath, target, whyNot(t, target))
+		return paths{}, fmt.Errorf("%w to %v: no eligible guard%s", ErrNoPath, target, whyNot(t, target))
 	case len(exits.held) == 0:
-		return paths{}, fmt.Errorf("%w to %v: no eligible exit with a weight above 0 allows it%s", ErrNoPath, target, whyNot(t, target))
+		return paths{}, fmt.Errorf("%w to %v: no eligible exit allows it%s", ErrNoPath, target, whyNot(t, target))
 	}
 	pairs, ok := newMatrix(newSides(guards, exits))
 	if !ok {

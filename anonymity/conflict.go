@@ -2,146 +2,196 @@ package anonymity
 
 import (
 	"cmp"
-	"encoding/binary"
+	"iter"
 	"slices"
-
-	"github.com/waterfill/waterfill/selector"
 )
 
-// A lineup is the relays of one position, ordered so that those who conflict
-// with any one relay stand in a few spans: a /16 is one span however many
-// relays it holds, and an IPv6 /32 is one in each /16.
+// A side is the guards or the exits of a [matrix], in circles whose members all
+// conflict with the same members of the other side.
 //
-// The spans restate [selector.Network.Conflict], which can only be asked about
+// The circles restate the network's Conflict, which can only be asked about
 // one pair at a time. The tests hold the two together.
-type lineup struct {
-	net      *selector.Network
-	members  []member
-	places   []int32 // by Relay.Index, its index in members, or -1
-	subnets  map[uint16]span
-	prefixes map[prefix][]span
-
-	known           map[circle][]span // the partners found so far for relays in families
-	conflicts, rest []span            // reused by partnersOf
+type side struct {
+	members []member // circle by circle, and in each the best first
+	circles []circle
+	other   *side
+	roster  *roster
 }
 
 type member struct {
-	order  uint64 // its /16, then its prefix
-	family int32
-	index  int32 // in the network
+	factor       float64
+	rank         int32 // its Relay.Index; of those that tie, the lowest is taken first
+	seat, circle int32
 }
 
-// A circle is all that decides whom a relay conflicts with. A family of hundreds
-// has only a few.
 type circle struct {
-	subnet uint16
-	prefix prefix
-	family string // the indexes of the relay and those related to it, in order
-}
-
-// A prefix is an IPv6 /32 plus 1, or 0 for none.
-type prefix uint64
-
-func prefixOf(r *selector.Relay) prefix {
-	if !r.IPv6.Addr().Is6() {
-		return 0
-	}
-	addr := r.IPv6.Addr().As16()
-	return prefix(binary.BigEndian.Uint32(addr[:])) + 1
+	lo, hi int32 // its members
+	place  place
+	// relatives are the seats of the other side that conflict by family and not
+	// by place, in order.
+	relatives []int32
 }
 
 // newSides lines up the guards and the exits, with their shares as factors.
-func newSides(guards, exits Distribution) (guardSide, exitSide side) {
-	families := guards.net.Families()
-	g, e := newLineup(guards, families), newLineup(exits, families)
-	return g.facing(e, guards), e.facing(g, exits)
+func newSides(guards, exits Distribution) (g, e *side) {
+	r := newRoster(guards, exits)
+	ends := [2]*gathering{newGathering(r, len(guards.held)), newGathering(r, len(exits.held))}
+	var all, facing []int32
+	for at := range int32(len(r.seats)) {
+		all = r.relatives(all[:0], at)
+		for end, share := range r.seats[at].shares {
+			if share > 0 {
+				facing = slices.DeleteFunc(append(facing[:0], all...), func(i int32) bool { return r.seats[i].shares[1-end] == 0 })
+				ends[end].add(at, share, facing)
+			}
+		}
+	}
+	g, e = ends[0].lineUp(), ends[1].lineUp()
+	g.other, e.other = e, g
+	return g, e
 }
 
-func newLineup(d Distribution, families []int) *lineup {
-	l := &lineup{
-		net:      d.net,
-		members:  make([]member, len(d.held)),
-		places:   slices.Repeat([]int32{-1}, len(families)),
-		subnets:  map[uint16]span{},
-		prefixes: map[prefix][]span{},
-		known:    map[circle][]span{},
-	}
-	const prefixBits = 33
-	for i, r := range d.held {
-		l.members[i] = member{uint64(l.net.Subnet(r))<<prefixBits | uint64(prefixOf(r)), int32(families[r.Index]), int32(r.Index)}
-	}
-	slices.SortFunc(l.members, func(a, b member) int {
-		if a.order != b.order {
-			return cmp.Compare(a.order, b.order)
-		}
-		return cmp.Or(cmp.Compare(a.family, b.family), cmp.Compare(a.index, b.index))
-	})
-	for i, m := range l.members {
-		l.places[m.index] = int32(i)
-	}
-	if !l.net.DistinctSubnets() {
-		return l
-	}
-	// Each pass of the loop takes the members that share both /16 and prefix.
-	for s := (span{}); int(s.lo) < len(l.members); s.lo = s.hi {
-		order := l.members[s.lo].order
-		for int(s.hi) < len(l.members) && l.members[s.hi].order == order {
-			s.hi++
-		}
-		subnet, p := uint16(order>>prefixBits), prefix(order&(1<<prefixBits-1))
-		if p != 0 {
-			l.prefixes[p] = append(l.prefixes[p], s)
-		}
-		whole, seen := l.subnets[subnet]
-		if !seen {
-			whole.lo = s.lo
-		}
-		l.subnets[subnet] = span{whole.lo, s.hi}
-	}
-	return l
+// A gathering sorts the members of a side into circles, seat by seat.
+type gathering struct {
+	side
+	leaders []member // by circle, its best member
+	byPlace []int32  // 1 + the circle of those without relatives, by their place
+	family  []int32  // the latest circles with relatives, which those of the same family may join
 }
 
-// facing returns l as the side of a matrix whose other side is other.
-func (l *lineup) facing(other *lineup, d Distribution) side {
-	relays := l.net.Relays()
-	factors, ranks := make([]float64, len(l.members)), make([]int32, len(l.members))
-	for i, m := range l.members {
-		factors[i], ranks[i] = d.shares[m.index], m.index
+// maxLookBack bounds the search for a circle to join. A miss costs only time.
+const maxLookBack = 16
+
+func newGathering(r *roster, size int) *gathering {
+	return &gathering{
+		side:    side{roster: r, members: make([]member, 0, size), circles: make([]circle, 0, size)},
+		leaders: make([]member, 0, size), byPlace: make([]int32, r.numbers),
 	}
-	return side{factors, ranks, func(i int32) []span { return other.partnersOf(&relays[l.members[i].index]) }}
 }
 
-// partnersOf returns the members that may share a path with r.
-func (l *lineup) partnersOf(r *selector.Relay) []span {
-	family := l.net.Related(r)
-	at, _ := slices.BinarySearch(family, int32(r.Index))
-	if family = slices.Insert(family, at, int32(r.Index)); len(family) == 1 {
-		return l.findPartners(r, family)
+func (g *gathering) add(at int32, share float64, relatives []int32) {
+	s := &g.roster.seats[at]
+	fresh := int32(len(g.circles))
+	m := member{share, s.rank, at, fresh}
+	if len(relatives) == 0 {
+		known := &g.byPlace[cmp.Or(s.place.pair, s.place.subnet)]
+		*known = cmp.Or(*known, fresh+1)
+		m.circle = *known - 1
+	} else if i := slices.IndexFunc(g.family, func(c int32) bool {
+		return g.circles[c].place == s.place && slices.Equal(g.circles[c].relatives, relatives)
+	}); i >= 0 {
+		m.circle = g.family[i]
+	} else {
+		g.family = append(g.family[max(0, len(g.family)+1-maxLookBack):], fresh)
 	}
-	packed, _ := binary.Append(nil, binary.LittleEndian, family) // it fails only for other types
-	key := circle{l.net.Subnet(r), prefixOf(r), string(packed)}
-	partners, seen := l.known[key]
-	if !seen {
-		partners = slices.Clone(l.findPartners(r, family))
-		l.known[key] = partners
+	if m.circle == fresh {
+		g.circles, g.leaders = append(g.circles, circle{place: s.place, relatives: slices.Clone(relatives)}), append(g.leaders, m)
+	} else if m.compare(g.leaders[m.circle]) < 0 {
+		g.leaders[m.circle] = m
 	}
-	return partners
+	g.circles[m.circle].hi++ // for now, its size
+	g.members = append(g.members, m)
 }
 
-// findPartners is given r's family with r in it.
-func (l *lineup) findPartners(r *selector.Relay, family []int32) []span {
-	l.conflicts = append(l.conflicts[:0], l.prefixes[prefixOf(r)]...)
-	subnet := l.subnets[l.net.Subnet(r)]
-	if subnet.lo < subnet.hi {
-		l.conflicts = append(l.conflicts, subnet)
+// lineUp puts the circles in the order of their best members, which is about
+// that in which an attacker comes to them.
+func (g *gathering) lineUp() *side {
+	s := &side{roster: g.roster, members: make([]member, len(g.members)), circles: make([]circle, len(g.circles))}
+	slices.SortFunc(g.leaders, member.compare)
+	moved := make([]int32, len(g.circles))
+	var next int32
+	for i, leader := range g.leaders {
+		c := g.circles[leader.circle]
+		s.circles[i], moved[leader.circle] = circle{next, next, c.place, c.relatives}, int32(i)
+		next += c.hi
 	}
-	for _, index := range family {
-		if at := l.places[index]; at >= 0 && (at < subnet.lo || at >= subnet.hi) {
-			l.conflicts = append(l.conflicts, span{at, at + 1})
+	for _, m := range g.members {
+		m.circle = moved[m.circle]
+		c := &s.circles[m.circle]
+		s.members[c.hi] = m
+		c.hi++
+	}
+	for i := range s.circles {
+		slices.SortFunc(s.within(i), member.compare)
+	}
+	return s
+}
+
+func (s *side) within(circle int) []member {
+	return s.members[s.circles[circle].lo:s.circles[circle].hi]
+}
+
+// compare puts the heavier first, and then the one listed first.
+func (m member) compare(other member) int {
+	switch {
+	case exceeds(m.factor, other.factor):
+		return -1
+	case exceeds(other.factor, m.factor):
+		return 1
+	}
+	return cmp.Compare(m.rank, other.rank)
+}
+
+// conflicts reports whether c conflicts with a circle of the other side.
+func (s *side) conflicts(c, other *circle) bool {
+	if len(c.relatives) > 0 && len(other.relatives) > 0 {
+		if _, related := slices.BinarySearch(c.relatives, s.other.members[other.lo].seat); related {
+			return true
 		}
 	}
-	slices.SortFunc(l.conflicts, func(a, b span) int { return cmp.Compare(a.lo, b.lo) })
+	return c.place.meets(other.place)
+}
 
-	l.rest = complement(l.rest[:0], l.conflicts, int32(len(l.members)))
-	return l.rest
+// facing yields the circles of the other side, and whether c conflicts with each.
+func (s *side) facing(c *circle) iter.Seq2[int, bool] {
+	return func(yield func(int, bool) bool) {
+		for i := range s.other.circles {
+			if !yield(i, s.conflicts(c, &s.other.circles[i])) {
+				return
+			}
+		}
+	}
+}
+
+// A ledger holds an amount for some members of a side, and sums those of the
+// partners of a circle of the other side: the members that do not conflict with it.
+type ledger struct {
+	side    *side
+	total   float64
+	byPlace []float64 // by number
+	bySeat  []float64
+}
+
+func newLedger(s *side) *ledger {
+	return &ledger{side: s, byPlace: make([]float64, s.roster.numbers), bySeat: make([]float64, len(s.roster.seats))}
+}
+
+// add enters a member, once. The amount is not negative.
+func (l *ledger) add(m member, amount float64) {
+	p := l.side.circles[m.circle].place
+	l.total += amount
+	l.bySeat[m.seat] = amount
+	l.byPlace[p.subnet] += amount
+	l.byPlace[p.prefix] += amount
+	l.byPlace[p.pair] += amount
+	l.byPlace[0] = 0
+}
+
+func (l *ledger) partnersOf(c *circle) (sum float64) {
+	lost := l.byPlace[c.place.subnet] + (l.byPlace[c.place.prefix] - l.byPlace[c.place.pair])
+	for _, seat := range c.relatives {
+		lost += l.bySeat[seat]
+	}
+	if lost <= l.total*0.9 {
+		return l.total - lost
+	}
+	// The difference would lose a light partner beside a heavy conflict.
+	for i, conflict := range l.side.other.facing(c) {
+		if !conflict {
+			for _, m := range l.side.within(i) {
+				sum += l.bySeat[m.seat]
+			}
+		}
+	}
+	return sum
 }

@@ -117,14 +117,14 @@ func match(d, base Distribution, t *selector.Table) Match {
 		}
 		level = apparentLevel(d, t)
 	}
-	top := slices.MinFunc(base.tallies(base.byRelay()), largerFirst)
-	if !(level > 0) || top.largest.Bandwidth == 0 {
+	top := base.largest()
+	if !(level > 0) || top.Bandwidth == 0 {
 		return Match{}
 	}
-	weight := top.share * d.total
+	weight := base.Share(top) * d.total
 	return Match{
 		Relays:    int(min(math.Ceil(weight/level*(1-rounding)), math.MaxInt32)),
-		Bandwidth: weight / partBelow(level, d) / float64(top.largest.Bandwidth),
+		Bandwidth: weight / partBelow(level, d) / float64(top.Bandwidth),
 	}
 }
 

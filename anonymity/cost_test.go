@@ -93,8 +93,9 @@ func TestCompareWithoutAWaterLevel(t *testing.T) {
 	if gain := cost.Gain[selector.Middle]; gain.Relay.Pool != selector.PoolE || !math.IsInf(gain.Factor, 1) {
 		t.Errorf("got %+v, want an infinite gain for the exit, which was never a middle", gain)
 	}
-	if cost := compare(t, n, weigh(func(*selector.Relay) float64 { return 0 })); cost != (anonymity.Cost{Distance: [3]float64{1, 1, 1}}) {
-		t.Errorf("no weights: got %+v", cost)
+	weightless, even := weigh(func(*selector.Relay) float64 { return 0 }), weigh(func(*selector.Relay) float64 { return 1 })
+	if got, want := compare(t, n, weightless), compare(t, n, even); got != want {
+		t.Errorf("without weights the draw is even: got %+v, want %+v", got, want)
 	}
 }
 

@@ -2,6 +2,7 @@ package anonymity_test
 
 import (
 	"math"
+	"slices"
 
 	"github.com/waterfill/waterfill/anonymity"
 	"github.com/waterfill/waterfill/selector"
@@ -13,16 +14,23 @@ import (
 
 // denseMatrix returns P by exit and guard, or nil if no path exists.
 func denseMatrix(t *selector.Table, target selector.Target) (p [][]float64, guards, exits []*selector.Relay) {
-	n, weights := t.Network(), t.Weights().Relays
-	for i := range n.Relays() {
-		r := &n.Relays()[i]
-		if n.Eligible(r, selector.Guard, target) && weights[i][selector.Guard] > 0 {
-			guards = append(guards, r)
+	n, weights := t.Network(), slices.Clone(t.Weights().Relays)
+	weighing := func(pos selector.Position) (found []*selector.Relay) {
+		for i := range n.Relays() {
+			if r := &n.Relays()[i]; n.Eligible(r, pos, target) {
+				found = append(found, r)
+			}
 		}
-		if n.Eligible(r, selector.Exit, target) && weights[i][selector.Exit] > 0 {
-			exits = append(exits, r)
+		weightless := func(r *selector.Relay) bool { return weights[r.Index][pos] == 0 }
+		if heavy := slices.DeleteFunc(slices.Clone(found), weightless); len(heavy) > 0 {
+			return heavy
 		}
+		for _, r := range found {
+			weights[r.Index][pos] = 1
+		}
+		return found
 	}
+	guards, exits = weighing(selector.Guard), weighing(selector.Exit)
 	var total float64
 	open := make([]float64, len(exits))
 	for e, exit := range exits {

@@ -18,16 +18,24 @@ type Distribution struct {
 }
 
 // Distribute returns the distribution of a position, for streams to target.
-// If no eligible relay has a weight, every share is 0.
+// If no eligible relay has a weight they share it evenly, as they do in a draw.
 func Distribute(t *selector.Table, pos selector.Position, target selector.Target) Distribution {
 	relays, weights := t.Network().Relays(), t.Weights().Relays
 	d := Distribution{net: t.Network(), shares: make([]float64, len(relays))}
-	for i := range relays {
-		if w := weights[i][pos]; w > 0 && d.net.Eligible(&relays[i], pos, target) {
-			d.shares[i] = w
-			d.total += w
+	count := 0
+	gather := func(weight func(int) float64) {
+		for i := range relays {
+			if w := weight(i); w > 0 && d.net.Eligible(&relays[i], pos, target) {
+				d.shares[i] = w
+				d.total += w
+				count++
+			}
 		}
 	}
+	if gather(func(i int) float64 { return weights[i][pos] }); count == 0 {
+		gather(func(int) float64 { return 1 })
+	}
+	d.held = make([]*selector.Relay, 0, count)
 	for i := range relays {
 		if d.shares[i] > 0 {
 			d.shares[i] /= d.total
@@ -64,28 +72,30 @@ func (d Distribution) Subnets() []Group { return d.ranked(d.bySubnet()) }
 // GroupBy groups relays by a name such as their country, the largest group
 // first. It leaves out relays whose name is "", so the shares may sum to less than 1.
 func (d Distribution) GroupBy(name func(*selector.Relay) string) []Group {
-	return d.ranked(byName(name))
+	return d.ranked(d.byName(name))
 }
 
 // A grouping numbers each relay's group, or gives -1, and names a group by its
 // largest relay. The two are apart because names are slow, and few are needed.
 type grouping struct {
-	number func(*selector.Relay) int
-	name   func(*selector.Relay) string
+	numbers int // a bound on them
+	number  func(*selector.Relay) int
+	name    func(*selector.Relay) string
 }
 
 func (d Distribution) byRelay() grouping {
-	return grouping{func(r *selector.Relay) int { return r.Index }, (*selector.Relay).String}
+	return grouping{len(d.shares), func(r *selector.Relay) int { return r.Index }, (*selector.Relay).String}
 }
 
 func (d Distribution) byFamily() grouping {
 	labels := d.net.Families()
-	return grouping{func(r *selector.Relay) int { return labels[r.Index] }, (*selector.Relay).String}
+	return grouping{len(d.shares), func(r *selector.Relay) int { return labels[r.Index] }, (*selector.Relay).String}
 }
 
 func (d Distribution) bySubnet() grouping {
 	return grouping{
-		number: func(r *selector.Relay) int { return int(d.net.Subnet(r)) },
+		numbers: 1 << 16,
+		number:  func(r *selector.Relay) int { return int(d.net.Subnet(r)) },
 		name: func(r *selector.Relay) string {
 			subnet := d.net.Subnet(r)
 			return fmt.Sprintf("%d.%d.0.0/16", subnet>>8, subnet&0xff)
@@ -93,14 +103,15 @@ func (d Distribution) bySubnet() grouping {
 	}
 }
 
-func byName(name func(*selector.Relay) string) grouping {
+func (d Distribution) byName(name func(*selector.Relay) string) grouping {
 	numbers := map[string]int{"": -1}
-	return grouping{name: name, number: func(r *selector.Relay) int {
+	return grouping{numbers: len(d.shares) + 1, name: name, number: func(r *selector.Relay) int {
 		key := name(r)
-		if _, seen := numbers[key]; !seen {
-			numbers[key] = len(numbers)
+		number, seen := numbers[key]
+		if !seen {
+			number, numbers[key] = len(numbers), len(numbers)
 		}
-		return numbers[key]
+		return number
 	}}
 }
 
@@ -117,15 +128,12 @@ func largerFirst(a, b tally) int { return cmp.Compare(b.share, a.share) }
 
 // tallies returns the groups in the order of their first relays.
 func (d Distribution) tallies(by grouping) []tally {
-	tallies := make([]tally, 0, len(d.held))
-	var places []int32 // by group number, its index in tallies plus 1
+	tallies := make([]tally, 0, min(len(d.held), by.numbers))
+	places := make([]int32, by.numbers) // by group number, its index in tallies plus 1
 	for _, r := range d.held {
 		number := by.number(r)
 		if number < 0 {
 			continue
-		}
-		if number >= len(places) {
-			places = append(places, make([]int32, number+1)...)
 		}
 		if places[number] == 0 {
 			tallies = append(tallies, tally{largest: r})
@@ -156,6 +164,13 @@ func (d Distribution) top(by grouping) Group {
 	return slices.MinFunc(d.tallies(by), largerFirst).group(by)
 }
 
+// largest returns the relay with the most share, the first if several have it.
+// There must be one.
+func (d Distribution) largest() *selector.Relay {
+	return slices.MaxFunc(d.held, func(a, b *selector.Relay) int { return cmp.Compare(d.Share(a), d.Share(b)) })
+}
+
 func (d Distribution) tops() (relay, family, subnet Group) {
-	return d.top(d.byRelay()), d.top(d.byFamily()), d.top(d.bySubnet())
+	r := d.largest()
+	return Group{r.String(), 1, d.Share(r)}, d.top(d.byFamily()), d.top(d.bySubnet())
 }

@@ -1,6 +1,7 @@
 package anonymity
 
 import (
+	"maps"
 	"math"
 	"slices"
 
@@ -41,7 +42,7 @@ func TakeFamilies(t *selector.Table, target selector.Target) (Attack, error) {
 // TakeGroups is [TakeFamilies] for the groups of relays that share a name, such
 // as that of their AS. A relay whose name is "" stands alone.
 func TakeGroups(t *selector.Table, target selector.Target, name func(*selector.Relay) string) (Attack, error) {
-	return take(t, target, func(Distribution) grouping { return byName(name) })
+	return take(t, target, func(d Distribution) grouping { return d.byName(name) })
 }
 
 func take(t *selector.Table, target selector.Target, by func(Distribution) grouping) (Attack, error) {
@@ -68,7 +69,14 @@ type loss struct {
 func newGroupMatrix(m matrix, relays []selector.Relay, by grouping) *groupMatrix {
 	// Groups are numbered in the order of the consensus, which settles ties.
 	groups, numbers, count := make([]int32, len(relays)), map[int]int32{}, int32(0)
-	for _, index := range slices.Compact(slices.Sorted(slices.Values(slices.Concat(m.guards.ranks, m.exits.ranks)))) {
+	atEnd := make([]bool, len(relays))
+	for _, end := range slices.Concat(m.guards.members, m.exits.members) {
+		atEnd[end.rank] = true
+	}
+	for index := range relays {
+		if !atEnd[index] {
+			continue
+		}
 		key := by.number(&relays[index])
 		number, seen := numbers[key]
 		if key < 0 || !seen {
@@ -78,27 +86,31 @@ func newGroupMatrix(m matrix, relays []selector.Relay, by grouping) *groupMatrix
 		groups[index] = number
 	}
 	g := &groupMatrix{make([]float64, count), make([]float64, count), make([]float64, count), make([][]loss, count)}
-	for i, index := range m.guards.ranks {
-		g.guard[groups[index]] += m.guards.factors[i]
+	for _, guard := range m.guards.members {
+		g.guard[groups[guard.rank]] += guard.factor
 	}
-	exits := make([][]int32, count)
-	for e, index := range m.exits.ranks {
-		g.exit[groups[index]] += m.exits.factors[e]
-		exits[groups[index]] = append(exits[groups[index]], int32(e))
+	exits := make([]map[int32]float64, count) // each group's factors, by circle
+	for _, exit := range m.exits.members {
+		own := groups[exit.rank]
+		if g.exit[own] += exit.factor; exits[own] == nil {
+			exits[own] = map[int32]float64{}
+		}
+		exits[own][exit.circle] += exit.factor
 	}
 
 	lost := make([]float64, count) // by the guard's group
-	var conflicts []span
-	for own, members := range exits {
-		if members == nil {
+	for own, factors := range exits {
+		if factors == nil {
 			continue
 		}
 		clear(lost)
-		for _, e := range members {
-			conflicts = complement(conflicts[:0], m.exits.partners(e), int32(len(m.guards.factors)))
-			for _, s := range conflicts {
-				for i := s.lo; i < s.hi; i++ {
-					lost[groups[m.guards.ranks[i]]] += m.guards.factors[i] * m.exits.factors[e]
+		for _, circle := range slices.Sorted(maps.Keys(factors)) {
+			factor := factors[circle]
+			for i, conflict := range m.exits.facing(&m.exits.circles[circle]) {
+				if conflict {
+					for _, guard := range m.guards.within(i) {
+						lost[groups[guard.rank]] += guard.factor * factor
+					}
 				}
 			}
 		}

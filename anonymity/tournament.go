@@ -1,14 +1,17 @@
 package anonymity
 
-import "math"
+import (
+	"math"
+	"math/bits"
+)
 
 // A tournament keeps the largest of n gains that grow at fixed rates. It is a
 // kinetic segment tree: each node knows its winner, and how much growth the
-// winner survives, so that raising a whole span visits only its two ends and
-// the places where one gain overtakes another.
+// winner survives, so that raising all gains visits only the places where one
+// overtakes another.
 type tournament struct {
 	nodes  []outcome // nodes[1] is the root, and the children of i are 2i and 2i+1
-	leaves int32     // a power of two
+	leaves int32     // their number, and the index of the first
 }
 
 // An outcome is the result of the matches in one subtree.
@@ -23,19 +26,16 @@ type outcome struct {
 // vacant is a leaf that loses every match.
 var vacant = outcome{gain: math.Inf(-1), slack: math.Inf(1)}
 
-// newTournament starts every gain at zero.
-func newTournament(s side) *tournament {
-	rates := s.factors
-	t := &tournament{leaves: 1}
-	for int(t.leaves) < len(rates) {
-		t.leaves *= 2
-	}
-	t.nodes = make([]outcome, 2*t.leaves)
-	for i := range t.leaves {
-		t.nodes[t.leaves+i] = vacant
-		if int(i) < len(rates) {
-			t.nodes[t.leaves+i] = outcome{rate: rates[i], slack: math.Inf(1), winner: i, rank: s.ranks[i]}
-		}
+// entrant returns the leaf of a member's circle.
+func entrant(m member, gain float64) outcome {
+	return outcome{gain: gain, rate: m.factor, slack: math.Inf(1), winner: m.circle, rank: m.rank}
+}
+
+// newTournament is given a member of each circle, and starts every gain at zero.
+func newTournament(leaders []member) *tournament {
+	t := &tournament{leaves: int32(len(leaders)), nodes: make([]outcome, 2*len(leaders))}
+	for _, m := range leaders {
+		t.nodes[t.leaves+m.circle] = entrant(m, 0)
 	}
 	for node := t.leaves - 1; node > 0; node-- {
 		t.replay(node)
@@ -48,47 +48,30 @@ func (t *tournament) best() (index int32, gain float64) {
 	return t.nodes[1].winner, t.nodes[1].gain
 }
 
-// holds reports whether a gain has not been removed.
-func (t *tournament) holds(index int32) bool { return t.nodes[t.leaves+index].gain >= 0 }
-
-// remove takes one gain out for good.
-func (t *tournament) remove(index int32) {
+// set replaces one leaf.
+func (t *tournament) set(index int32, to outcome) {
 	leaf := t.leaves + index
-	for step := t.leaves; step > 1; step /= 2 {
-		t.handDown(leaf / step)
+	for shift := bits.Len32(uint32(leaf)) - 1; shift > 0; shift-- {
+		t.handDown(leaf >> shift)
 	}
-	t.nodes[leaf] = vacant
+	t.nodes[leaf] = to
 	for node := leaf / 2; node > 0; node /= 2 {
 		t.replay(node)
 	}
 }
 
-// raise adds rate × by to each gain in spans, which are sorted and disjoint.
-func (t *tournament) raise(spans []span, by float64) {
-	t.raiseBelow(1, span{0, t.leaves}, spans, by)
-}
+// raise adds rate × by to each gain.
+func (t *tournament) raise(by float64) { t.raiseBelow(1, by) }
 
-// raiseBelow is given only spans that overlap the node's own.
-func (t *tournament) raiseBelow(node int32, own span, spans []span, by float64) {
-	if len(spans) == 0 {
-		return
-	}
-	if m := &t.nodes[node]; spans[0].lo <= own.lo && own.hi <= spans[0].hi && by <= m.slack {
+func (t *tournament) raiseBelow(node int32, by float64) {
+	m := &t.nodes[node]
+	if by <= m.slack {
 		m.grow(by)
 		return
 	}
-	mid := (own.lo + own.hi) / 2
-	left := 0
-	for left < len(spans) && spans[left].lo < mid {
-		left++
-	}
-	right := left
-	if left > 0 && spans[left-1].hi > mid {
-		right-- // it lies on both sides
-	}
-	t.handDown(node)
-	t.raiseBelow(2*node, span{own.lo, mid}, spans[:left], by)
-	t.raiseBelow(2*node+1, span{mid, own.hi}, spans[right:], by)
+	by += m.pending
+	t.raiseBelow(2*node, by)
+	t.raiseBelow(2*node+1, by)
 	t.replay(node)
 }
 
@@ -106,7 +89,7 @@ func (t *tournament) handDown(node int32) {
 	}
 }
 
-// replay decides a node, which has nothing pending, from its children.
+// replay decides a node from its children, which have had all its growth.
 func (t *tournament) replay(node int32) {
 	won, lost := &t.nodes[2*node], &t.nodes[2*node+1]
 	if lost.beats(won) {
