@@ -171,6 +171,34 @@ func TestPublishedWeights(t *testing.T) {
 	}
 }
 
+func TestReadsWhatTorReads(t *testing.T) {
+	want := parse(t, sample)
+	for _, line := range []string{"-x", "-", "--- a b", "-----BEGIN", "-----END SIGNATURE-----"} {
+		for _, after := range []string{"voting-delay 300 200\n", "v Tor 0.4.9.2\n", "directory-footer\n"} {
+			if got := parse(t, edit(t, sample, after, after+line+"\n")); !reflect.DeepEqual(got.Relays, want.Relays) || got.Weights != want.Weights {
+				t.Errorf("%q after %q changes the network", line, after)
+			}
+		}
+	}
+	if c := parse(t, edit(t, sample, "value 9 Ag", "value 9 g")); c.CurrentSharedRand != nil || *c.PreviousSharedRand != *want.PreviousSharedRand {
+		t.Errorf("a malformed shared random value: got %v and %v", c.PreviousSharedRand, c.CurrentSharedRand)
+	}
+	text := string(docgen.Random(1, 8).Consensus())
+	if got := parse(t, strings.ReplaceAll(text, "\ns ", "\nm "+strings.Repeat("A", 43)+"\nm ?\ns ")); !reflect.DeepEqual(got.Relays, parse(t, text).Relays) {
+		t.Error(`a later "m" line changes the entry`)
+	}
+}
+
+// The second entry's lines are known from the first, and so take a short cut.
+func TestRepeatedLinesAreCheckedToo(t *testing.T) {
+	for _, line := range []string{"s Fast Guard Novel Running Valid", "v Tor 0.4.9.2", "pr Link=1-5 Relay=1,3", "w Bandwidth=1", "p reject 1-65535"} {
+		text := edit(t, sample, "65535 0\ns\n", "65535 0\n"+line+"\n"+line+"\n")
+		if _, err := cp.ParseConsensus([]byte(text)); err == nil || !strings.Contains(err.Error(), "line 36: a second") {
+			t.Errorf("%q twice: got %v", line, err)
+		}
+	}
+}
+
 func TestFaults(t *testing.T) {
 	for _, tc := range []struct{ old, replacement, at, cause string }{
 		{"status consensus", "status vote", "vote-status", "vote"},
@@ -185,7 +213,6 @@ func TestFaults(t *testing.T) {
 		{"a1=2147483647", "a1=2147483648", "params", "malformed parameter"},
 		{"a1=2147483647", "a=1", "params", "twice"},
 		{"a1=2147483647", "b=1", "params", "out of order"},
-		{"value 9 Ag", "value 9 g", "shared-rand-current", "shared random"},
 		{"auth AA", "auth ZZ", "dir-source", "dir-source"},
 		{"digest BB", "digest B", "vote-digest", "vote digest"},
 		{"r beta", "r be_ta", "be_ta", "nickname"},

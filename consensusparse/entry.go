@@ -16,16 +16,14 @@ type entries struct {
 	entryStart, entryLine int // of the current entry, or else of the header
 	has                   entryLines
 
-	flags     memo[Flags]
-	versions  memo[string]
-	protocols memo[Protocols]
-	policies  memo[Policy]
-	policy    policyParser
-	weights   slab[RelayWeights]
-	scratch   arena
+	common   commonLines
+	policy   policyParser
+	weights  slab[RelayWeights]
+	scratch  arena
+	calendar calendar
 }
 
-// entryLines is a set of the lines that an entry has at most once.
+// entryLines is a set of the lines of which an entry has one that counts.
 type entryLines uint8
 
 const (
@@ -39,6 +37,8 @@ const (
 
 // methodAlwaysMicrodesc is the first method that lists no relay without a microdescriptor.
 const methodAlwaysMicrodesc = 13
+
+const maxBandwidth = math.MaxUint32
 
 func (p *consensusParser) readEntries() error {
 	p.firstEntry = p.start
@@ -74,7 +74,7 @@ func (p *consensusParser) readEntry() error {
 			return fmt.Errorf("relay %v is out of order: entries must rise by identity", r.Identity)
 		}
 	}
-	for p.next() {
+	for p.skimEntry(r); p.next(); p.skimEntry(r) {
 		if string(p.keyword) == "r" || p.atFooter() {
 			return p.checkEntry(r)
 		}
@@ -113,9 +113,9 @@ func (p *consensusParser) checkEntry(r *Relay) error {
 }
 
 func (p *consensusParser) readR(r *Relay) error {
-	word, rest := cutWord(p.args)
-	if !isNickname(word) {
-		return malformed("nickname", word)
+	word, rest, ok := cutNickname(p.args)
+	if !ok {
+		return malformed("nickname", firstWord(p.args))
 	}
 	r.Nickname = p.strings.string(word)
 	if word, rest = cutSized(rest, 27); !decodeBase64(r.Identity[:], word) {
@@ -126,23 +126,20 @@ func (p *consensusParser) readR(r *Relay) error {
 			return malformed("descriptor digest", word)
 		}
 	}
-	published, afterTime, ok := cutTime(rest)
+	published, addrs, ok := p.calendar.cutTime(rest)
 	if !ok {
 		return malformed("publication time", rest)
 	}
-	word, rest = cutWord(afterTime)
-	addr, ok := parseIPv4(word)
+	addr, ports, ok := cutIPv4(addrs)
 	if !ok {
-		return malformed("IPv4 address", word)
+		return malformed("IPv4 address", firstWord(addrs))
 	}
-	word, rest = cutWord(rest)
-	port, ok := parsePort(word)
+	port, last, ok := cutPort(ports)
 	if !ok {
-		return malformed("ORPort", word)
+		return malformed("ORPort", firstWord(ports))
 	}
-	word, rest = cutWord(rest)
-	if r.DirPort, ok = parsePort(word); !ok {
-		return malformed("DirPort", word)
+	if r.DirPort, rest, ok = cutPort(last); !ok {
+		return malformed("DirPort", firstWord(last))
 	}
 	r.Published, r.Addr = published, netip.AddrPortFrom(addr, port)
 	return checkGlue(rest)
@@ -157,34 +154,24 @@ func (p *consensusParser) readEntryItem(r *Relay) (err error) {
 		}
 		err = checkGlue(p.args)
 	case "m":
-		line = lineM
-		if p.c.Flavor == Microdesc {
-			word, rest := cutSized(p.args, 43)
-			if !decodeBase64(r.Digest[:], word) {
+		// Votes have several, so tor allows that everywhere, and reads the first.
+		rest := p.args
+		if p.c.Flavor == Microdesc && p.has&lineM == 0 {
+			var word []byte
+			if word, rest = cutSized(p.args, 43); !decodeBase64(r.Digest[:], word) {
 				return malformed("microdescriptor digest", word)
 			}
-			err = checkGlue(rest)
 		}
+		p.has |= lineM
+		err = checkGlue(rest)
 	case "s":
-		line = lineS
-		r.Flags, err = p.flags.get(p.args, func(b []byte) (Flags, error) { return parseFlags(b), checkGlue(b) })
+		line, err = lineS, p.readCommon(lineS, r)
 	case "v":
-		line = lineV
-		r.Version, err = p.versions.get(p.args, func(b []byte) (string, error) {
-			return p.strings.string(trimSpace(b)), checkGlue(b)
-		})
+		line, err = lineV, p.readCommon(lineV, r)
 	case "pr":
-		line = linePr
-		r.Protocols, err = p.protocols.get(p.args, func(b []byte) (Protocols, error) {
-			protocols, err := parseProtocols(b, &p.strings)
-			return protocols, cmp.Or(err, checkGlue(b))
-		})
+		line, err = linePr, p.readCommon(linePr, r)
 	case "p":
-		line, r.HasPolicy = lineP, true
-		r.Policy, err = p.policies.get(p.args, func(b []byte) (Policy, error) {
-			policy, err := p.policy.parse(b)
-			return policy, cmp.Or(err, checkGlue(b))
-		})
+		line, err = lineP, p.readCommon(lineP, r)
 	case "w":
 		line = lineW
 		err = cmp.Or(p.readW(r), checkGlue(p.args))
@@ -210,7 +197,7 @@ func (p *consensusParser) readW(r *Relay) error {
 	for item := range words(p.args) {
 		switch name, value, _ := cutByte(item, '='); string(name) {
 		case "Bandwidth":
-			n, ok := parseUint(value, math.MaxUint32)
+			n, ok := parseUint(value, maxBandwidth)
 			if !ok {
 				return malformed("bandwidth", item)
 			}

@@ -126,28 +126,64 @@ func parsePort(b []byte) (uint16, bool) {
 	return uint16(n), ok
 }
 
-func isNickname(b []byte) bool { return len(b) >= 1 && len(b) <= 19 && all(b, classAlnum) }
-
-// parseIPv4 reads a dotted quad. Like tor, it refuses leading zeros.
-func parseIPv4(b []byte) (netip.Addr, bool) {
-	var addr [4]byte
-	part, digits, n := 0, 0, 0
-	for _, c := range b {
-		switch {
-		case c-'0' <= 9 && (digits == 0 || n > 0):
-			n, digits = n*10+int(c-'0'), digits+1
-			if n > 255 {
-				return netip.Addr{}, false
-			}
-		case c == '.' && digits > 0 && part < 3:
-			addr[part] = byte(n)
-			part, digits, n = part+1, 0, 0
-		default:
-			return netip.Addr{}, false
-		}
+// endWord returns what follows the argument b[:n], if that is a whole one.
+func endWord(b []byte, n int) (rest []byte, ok bool) {
+	if n == len(b) {
+		return nil, true
 	}
-	addr[3] = byte(n)
-	return netip.AddrFrom4(addr), part == 3 && digits > 0
+	return skipSpace(b[n+1:]), isSpace(b[n])
+}
+
+// cutPort is parsePort for the first argument of b, in one pass.
+func cutPort(b []byte) (port uint16, rest []byte, ok bool) {
+	n, i := 0, 0
+	for ; i < len(b) && b[i]-'0' <= 9 && n <= math.MaxUint16; i++ {
+		n = n*10 + int(b[i]-'0')
+	}
+	rest, ok = endWord(b, i)
+	return uint16(n), rest, ok && i > 0 && n <= math.MaxUint16
+}
+
+const maxNickname = 19
+
+func isNickname(b []byte) bool { return len(b) >= 1 && len(b) <= maxNickname && all(b, classAlnum) }
+
+func cutNickname(b []byte) (name, rest []byte, ok bool) {
+	n := 0
+	for n < len(b) && classes[b[n]]&classAlnum != 0 {
+		n++
+	}
+	rest, ok = endWord(b, n)
+	return b[:n], rest, ok && n >= 1 && n <= maxNickname
+}
+
+func parseIPv4(b []byte) (netip.Addr, bool) {
+	addr, _, ok := cutIPv4(b)
+	return addr, ok && len(firstWord(b)) == len(b)
+}
+
+// cutIPv4 reads a dotted quad. Like tor, it refuses leading zeros.
+func cutIPv4(b []byte) (_ netip.Addr, rest []byte, ok bool) {
+	var addr [4]byte
+	i := 0
+	for part := range addr {
+		if part > 0 {
+			if i == len(b) || b[i] != '.' {
+				return netip.Addr{}, nil, false
+			}
+			i++
+		}
+		n, start := 0, i
+		for ; i < len(b) && b[i]-'0' <= 9 && i-start < 3; i++ {
+			n = n*10 + int(b[i]-'0')
+		}
+		if i == start || n > 255 || b[start] == '0' && i > start+1 {
+			return netip.Addr{}, nil, false
+		}
+		addr[part] = byte(n)
+	}
+	rest, ok = endWord(b, i)
+	return netip.AddrFrom4(addr), rest, ok
 }
 
 // parseIPv6Port reads "[address]:port". Anything else gives the zero value,
@@ -200,25 +236,41 @@ func decodeHex(f *Fingerprint, b []byte) bool {
 	return err == nil
 }
 
+// A calendar remembers the latest days of the month, as a document has few.
+type calendar [4]struct {
+	date     [10]byte
+	midnight int64
+}
+
 // cutTime reads the two arguments "YYYY-MM-DD HH:MM:SS" at the start of b.
-func cutTime(b []byte) (t time.Time, rest []byte, ok bool) {
+func (c *calendar) cutTime(b []byte) (t time.Time, rest []byte, ok bool) {
 	date, rest := cutSized(b, 10)
 	clock, rest := cutSized(rest, 8)
 	if len(date) != 10 || date[4] != '-' || date[7] != '-' || len(clock) != 8 || clock[2] != ':' || clock[5] != ':' {
 		return t, nil, false
 	}
-	ok = true
-	field := func(b []byte, lo, hi uint64) int {
-		n, good := parseUint(b, hi)
-		ok = ok && good && n >= lo
-		return int(n)
+	day := &c[int(date[9])%len(c)]
+	if day.date != [10]byte(date) {
+		year, month, number := 100*twoDigits(date)+twoDigits(date[2:]), time.Month(twoDigits(date[5:])), twoDigits(date[8:])
+		midnight := time.Date(year, month, number, 0, 0, 0, 0, time.UTC)
+		if year < 1970 || year > 9999 || midnight.Month() != month || midnight.Day() != number {
+			return t, nil, false
+		}
+		day.date, day.midnight = [10]byte(date), midnight.Unix()
 	}
-	year, month, day := field(date[:4], 1970, 9999), field(date[5:7], 1, 12), field(date[8:], 1, 31)
-	hour, minute, second := field(clock[:2], 0, 23), field(clock[3:5], 0, 59), field(clock[6:], 0, 60)
-	if day > 28 && time.Date(year, time.Month(month), day, 0, 0, 0, 0, time.UTC).Day() != day {
-		ok = false
+	hour, minute, second := twoDigits(clock), twoDigits(clock[3:]), twoDigits(clock[6:])
+	return time.Unix(day.midnight+int64(3600*hour+60*minute+second), 0).UTC(), rest, hour <= 23 && minute <= 59 && second <= 60
+}
+
+func cutTime(b []byte) (t time.Time, rest []byte, ok bool) { return new(calendar).cutTime(b) }
+
+// twoDigits reads the first two bytes of b. If they are not digits, the number is
+// too large for any part of a time.
+func twoDigits(b []byte) int {
+	if b[0]-'0' > 9 || b[1]-'0' > 9 {
+		return 10_000
 	}
-	return time.Date(year, time.Month(month), day, hour, minute, second, 0, time.UTC), rest, ok
+	return int(b[0]-'0')*10 + int(b[1]-'0')
 }
 
 func parseTime(b []byte) (time.Time, error) {

@@ -116,9 +116,9 @@ func (p *consensusParser) readHeaderItem() (err error) {
 	case "params":
 		c.Params, err = parseParams(p.args, &p.strings)
 	case "shared-rand-previous-value":
-		c.PreviousSharedRand, err = parseSharedRand(p.args)
+		c.PreviousSharedRand = parseSharedRand(p.args)
 	case "shared-rand-current-value":
-		c.CurrentSharedRand, err = parseSharedRand(p.args)
+		c.CurrentSharedRand = parseSharedRand(p.args)
 	case "dir-source":
 		err = p.readSource()
 	case "contact", "vote-digest":
@@ -168,14 +168,15 @@ func parseParams(args []byte, strs *arena) (Params, error) {
 	return params, nil
 }
 
-func parseSharedRand(args []byte) (*SharedRand, error) {
+// parseSharedRand returns nil for a malformed value, which tor too does without.
+func parseSharedRand(args []byte) *SharedRand {
 	count, rest := cutWord(args)
 	n, ok := parseUint(count, math.MaxInt32)
 	r := &SharedRand{Reveals: int(n)}
 	if !ok || !decodeBase64(r.Value[:], firstWord(rest)) {
-		return nil, malformed("shared random value", args)
+		return nil
 	}
-	return r, nil
+	return r
 }
 
 func (p *consensusParser) readSource() error {

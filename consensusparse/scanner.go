@@ -57,12 +57,37 @@ func (s *scanner) next() bool {
 		if !s.atEnd() && s.text[s.pos] <= ' ' {
 			s.skipToObject()
 		}
-		if !s.atEnd() && s.text[s.pos] == '-' {
+		if !s.atEnd() && s.text[s.pos] == '-' && s.atObject() {
 			s.err = s.readObject()
 		}
 		return s.err == nil
 	}
 	return false
+}
+
+// atObject reports whether the next line begins an object, or is the last and
+// was cut off while it did. As in tor, other lines may begin with a dash too.
+func (s *scanner) atObject() bool {
+	const begin = "-----BEGIN "
+	rest := s.text[s.pos : len(s.text)-1]
+	return hasPrefix(rest, begin) || len(rest) < len(begin) && string(rest) == begin[:len(rest)]
+}
+
+// peekPlain returns the next line if it is not empty, and a keyword follows it at
+// once, so that it has no object.
+func (s *scanner) peekPlain() (line []byte, ok bool) {
+	rest := s.text[s.pos:]
+	n := bytes.IndexByte(rest, '\n')
+	if n < 1 || n > MaxLineLength || n+1 == len(rest) || rest[n+1] < 'a' {
+		return nil, false
+	}
+	return rest[:n], true
+}
+
+// skip passes over the line that peekPlain returned.
+func (s *scanner) skip(line []byte) {
+	s.pos += len(line) + 1
+	s.lines++
 }
 
 func (s *scanner) atEnd() bool { return s.pos == len(s.text) }
@@ -202,7 +227,7 @@ func (s *slab[T]) new() *T {
 }
 
 // A memo remembers what each distinct line parsed to. Thousands of relays
-// share a few hundred lists of flags, versions, policies and families, so this
+// share a few hundred policies and families, so this
 // saves most of the time, and makes equal values share their memory.
 type memo[T any] struct {
 	values map[string]T

@@ -108,7 +108,7 @@ type Consensus struct {
 	RecommendedRelayProtocols, RequiredRelayProtocols   Protocols
 
 	Params                                Params
-	PreviousSharedRand, CurrentSharedRand *SharedRand // nil if absent
+	PreviousSharedRand, CurrentSharedRand *SharedRand // nil if absent or malformed
 	Sources                               []Source
 	Relays                                []Relay // in rising order of identity
 	Weights                               Weights // the footer's
