@@ -193,7 +193,7 @@ func TestReadsWhatTorReads(t *testing.T) {
 func TestRepeatedLinesAreCheckedToo(t *testing.T) {
 	for _, line := range []string{"s Fast Guard Novel Running Valid", "v Tor 0.4.9.2", "pr Link=1-5 Relay=1,3", "w Bandwidth=1", "p reject 1-65535"} {
 		text := edit(t, sample, "65535 0\ns\n", "65535 0\n"+line+"\n"+line+"\n")
-		if _, err := cp.ParseConsensus([]byte(text)); err == nil || !strings.Contains(err.Error(), "line 36: a second") {
+		if _, err := cp.ParseConsensus([]byte(text)); err == nil || !strings.Contains(err.Error(), "line 37: a second") {
 			t.Errorf("%q twice: got %v", line, err)
 		}
 	}

@@ -16,12 +16,34 @@ func (n *Network) Conflict(a, b *Relay) bool {
 }
 
 func (n *Network) conflict(a, b *Relay) bool {
+	return (a.badge ^ b.badge).hasZero() && n.confirmConflict(a, b)
+}
+
+func (n *Network) confirmConflict(a, b *Relay) bool {
 	if a.subnet == b.subnet && a.subnet != 0 || a.subnetV6 == b.subnetV6 && a.subnetV6 != 0 {
 		if !n.rules.AllowSameSubnet {
 			return true
 		}
 	}
 	return a.family == b.family && (a.self == b.self || n.kin.related(a.self, b.self))
+}
+
+// A badge is 16 bits each of a relay's /16, its IPv6 /32 and its family. Relays
+// whose badges differ in all three cannot conflict, which settles nearly every pair.
+type badge uint64
+
+func (r *Relay) makeBadge() {
+	prefix := uint16(r.subnetV6 ^ r.subnetV6>>16)
+	if r.subnetV6 == 0 {
+		prefix = uint16(r.family) // anything that seldom matches will do
+	}
+	r.badge = badge(uint16(r.subnet)) | badge(prefix)<<16 | badge(uint16(r.family))<<32
+}
+
+// hasZero reports whether any of the three parts is 0.
+func (b badge) hasZero() bool {
+	const lows, highs = 0x0001_0001_0001, 0x8000_8000_8000
+	return (b-lows)&^b&highs != 0
 }
 
 // DistinctSubnets reports whether relays in one subnet conflict.

@@ -87,6 +87,7 @@ func (n *Network) findFamilies() {
 	components := n.kin.components()
 	for i := range n.nodes {
 		n.nodes[i].family = components.find(n.nodes[i].self)
+		n.nodes[i].makeBadge()
 	}
 }
 

@@ -35,6 +35,8 @@ type attempt struct {
 	guard  *guard
 	serial uint64
 	trial  *trial // nil if the circuit is usable as soon as it is built
+	// steadyAt is the time of a pick that took no lock, and so left no trace in its guard.
+	steadyAt unixTime
 }
 
 // A trial is the state of a circuit whose guard was picked only because better
@@ -57,7 +59,7 @@ func (p Path) Built(now time.Time) Verdict {
 		return Usable
 	}
 	g, e, at := a.guards, a.guard, unixOrNow(now)
-	g.mu.Lock()
+	g.lock()
 	defer g.mu.Unlock()
 	if e.primary && e.failingSince != 0 {
 		g.forgive(e.failingSince)
@@ -80,7 +82,7 @@ func (p Path) Verdict(now time.Time) Verdict {
 	if a.trial == nil {
 		return Usable
 	}
-	a.guards.mu.Lock()
+	a.guards.lock()
 	defer a.guards.mu.Unlock()
 	if a.trial.builtAt == 0 {
 		return a.trial.verdict
@@ -98,7 +100,7 @@ func (p Path) GuardFailed(now time.Time) {
 		return
 	}
 	g, e := a.guards, a.guard
-	g.mu.Lock()
+	g.lock()
 	defer g.mu.Unlock()
 	a.end()
 	// A timeout that began during an outage says nothing about the time after.
@@ -108,7 +110,7 @@ func (p Path) GuardFailed(now time.Time) {
 	if e.reachable == reachableYes {
 		g.suspectOutage()
 	}
-	e.reachable, e.pending = reachableNo, 0
+	e.reachable, e.pending, e.lastTried = reachableNo, 0, max(e.lastTried, a.steadyAt)
 	e.settled.Store(false)
 	if e.failingSince == 0 {
 		e.failingSince = unixOrNow(now)
@@ -125,7 +127,7 @@ func (p Path) GuardDeferred(now time.Time, wait time.Duration) {
 		return
 	}
 	g, at := a.guards, unixOrNow(now)
-	g.mu.Lock()
+	g.lock()
 	defer g.mu.Unlock()
 	a.end()
 	a.guard.deferredAt, a.guard.deferredUntil = at, at+unixTime((wait+time.Second-1)/time.Second)
@@ -141,7 +143,7 @@ func (p Path) GuardDeferred(now time.Time, wait time.Duration) {
 // that says nothing about its guard. It is harmless after another report.
 func (p Path) Abandon() {
 	if a := &p.attempt; a.trial != nil {
-		a.guards.mu.Lock()
+		a.guards.lock()
 		defer a.guards.mu.Unlock()
 		a.end()
 	}

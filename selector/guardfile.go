@@ -93,7 +93,7 @@ func ReadGuards(dir string) ([]GuardStatus, error) {
 // reports a change that could not be saved. Calling it again, or on guards
 // from [NewGuards], does nothing.
 func (g *Guards) Close() error {
-	g.mu.Lock()
+	g.lock()
 	defer g.mu.Unlock()
 	if g.file == nil {
 		return nil
@@ -102,7 +102,7 @@ func (g *Guards) Close() error {
 		saving := g.file.saving
 		g.mu.Unlock()
 		<-saving
-		g.mu.Lock()
+		g.lock()
 	}
 	if g.file.lock == nil {
 		return nil
@@ -136,13 +136,13 @@ func (g *Guards) save() error {
 // saveUnlocked writes until the file is up to date, and leaves the guards free
 // for use meanwhile.
 func (g *Guards) saveUnlocked() {
-	g.mu.Lock()
+	g.lock()
 	defer g.mu.Unlock()
 	for failed := false; g.dirty && !failed; failed = g.file.err != nil {
 		state := g.snapshot()
 		g.mu.Unlock()
 		written, err := g.file.write(state)
-		g.mu.Lock()
+		g.lock()
 		g.report(written, err)
 	}
 	close(g.file.saving)

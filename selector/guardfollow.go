@@ -15,7 +15,7 @@ import (
 // It passes over relays that the rules bar as guards, and does nothing unless t's
 // network is reasonably live at now.
 func (g *Guards) Follow(t *Table, now time.Time, order []consensusparse.Fingerprint) {
-	g.mu.Lock()
+	g.lock()
 	defer g.mu.Unlock()
 	n, at := t.Network(), unixOrNow(now)
 	if !n.Live(at.time()) || n.rules.UseBridges {

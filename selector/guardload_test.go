@@ -126,7 +126,8 @@ func BenchmarkGuards(b *testing.B) {
 		b.ReportAllocs()
 		for i := 0; b.Loop(); i++ {
 			g, t := next(i)
-			_, a, _ := g.pick(GuardChoice{Table: t, Exit: &t.net.nodes[exit], Now: r.now, Rand: r.rand})
+			var a attempt
+			_, _ = g.pick(t, &t.net.nodes[exit], r.rand, unixOrNow(r.now), &a)
 			Path{attempt: a}.Built(r.now)
 		}
 	}

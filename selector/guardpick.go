@@ -2,6 +2,7 @@ package selector
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"slices"
 )
 
@@ -12,16 +13,16 @@ func (g *Guards) PickGuard(c GuardChoice) (*Relay, error) {
 	if c.Rand == nil {
 		c.Rand = cryptoSource{}
 	}
-	c.Exit = c.Table.net.current(c.Exit, Exit)
-	r, a, err := g.pick(c)
-	Path{attempt: a}.Abandon()
+	var p Path
+	r, err := g.pick(c.Table, c.Table.net.current(c.Exit, Exit), c.Rand, unixOrNow(c.Now), &p.attempt)
+	p.Abandon()
 	return r, err
 }
 
-// pick chooses the guard for a path. Like PickGuard it may return none and no error.
-func (g *Guards) pick(c GuardChoice) (*Relay, attempt, error) {
-	now := unixOrNow(c.Now)
-	g.mu.Lock()
+// pick chooses the guard for a path, and fills in a if it finds one. Like
+// PickGuard it may return none and no error.
+func (g *Guards) pick(t *Table, exit *Relay, src rand.Source, now unixTime, a *attempt) (*Relay, error) {
+	g.lock()
 	defer g.mu.Unlock()
 	// A simulation may hold one consensus still for months, and its guards must
 	// still expire. Saved guards are a real client's, so they do not take the
@@ -29,25 +30,25 @@ func (g *Guards) pick(c GuardChoice) (*Relay, attempt, error) {
 	live := true
 	if g.file != nil {
 		if g.file.lock == nil {
-			return nil, attempt{}, errGuardsClosed
+			return nil, errGuardsClosed
 		}
-		live = c.Table.net.Live(now.time())
+		live = t.net.Live(now.time())
 	}
-	g.sync(c.Table, now, live, c.Rand)
+	g.sync(t, now, live, src)
 
-	e, standIn := g.pickPrimary(&c, now)
+	e, standIn := g.pickPrimary(exit, src, now)
 	if e == nil && g.primariesDown(now) {
-		e, standIn = g.pickFallback(&c, now), true
+		e, standIn = g.pickFallback(t, exit, now), true
 	}
 	// A guard that a restart would forget must not be used.
 	if err := g.save(); err != nil && (e == nil || !e.saved) {
-		return nil, attempt{}, err
+		return nil, err
 	}
 	if e == nil {
-		return nil, attempt{}, g.noGuard(c.Table, c.Exit, now)
+		return nil, g.noGuard(t, exit, now)
 	}
 	g.serial++
-	a := attempt{guards: g, guard: e, serial: g.serial}
+	a.guards, a.guard, a.serial, a.trial, a.steadyAt = g, e, g.serial, nil, 0
 	e.lastTried = now
 	if standIn {
 		a.trial = &trial{verdict: Wait}
@@ -55,21 +56,22 @@ func (g *Guards) pick(c GuardChoice) (*Relay, attempt, error) {
 			e.pending = a.serial
 		}
 	}
-	return e.relay, a, nil
+	g.settle(t, now)
+	return e.relay, nil
 }
 
 // pickPrimary returns one of the primary guards in use, if any will do. It
 // stands in if only the failure of others brings it into its first use.
-func (g *Guards) pickPrimary(c *GuardChoice, now unixTime) (e *guard, standIn bool) {
+func (g *Guards) pickPrimary(exit *Relay, src rand.Source, now unixTime) (e *guard, standIn bool) {
 	var buf [8]*guard
-	choice, skipped := g.primaryChoice(buf[:0], c.Exit, now)
+	choice, skipped := g.primaryChoice(buf[:0], exit, now)
 	switch len(choice) {
 	case 0:
 		return nil, false
 	case 1:
 		e = choice[0]
 	default:
-		e = choice[uniform(c.Rand, len(choice))]
+		e = choice[uniform(src, len(choice))]
 	}
 	return e, skipped && !e.confirmed() && slices.Index(g.current.primary, e) >= g.params.inUse
 }
@@ -121,14 +123,14 @@ func (g *Guards) primariesDown(now unixTime) bool {
 }
 
 // pickFallback returns a guard that is not primary, or nil.
-func (g *Guards) pickFallback(c *GuardChoice, now unixTime) *guard {
+func (g *Guards) pickFallback(t *Table, exit *Relay, now unixTime) *guard {
 	s := g.current
 	var busy *guard // the first that fits, but that another attempt is trying
 	first := func(confirmed bool) *guard {
 		var best *guard
 		for _, e := range s.guards {
 			switch {
-			case e.primary || e.confirmed() != confirmed || !g.fits(e, c.Exit, now):
+			case e.primary || e.confirmed() != confirmed || !g.fits(e, exit, now):
 			case e.pending != 0 && now < e.lastTried+g.params.idleTimeout:
 				if busy == nil {
 					busy = e
@@ -147,7 +149,7 @@ func (g *Guards) pickFallback(c *GuardChoice, now unixTime) *guard {
 	if g.awaitsStandIn(now) {
 		return nil
 	}
-	g.grow(c.Table, now)
+	g.grow(t, now)
 	if e := first(false); e != nil {
 		return e
 	}

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
@@ -16,7 +17,8 @@ import (
 // A Guards learns which guards work from the paths that it has a part in: see
 // [Path.Built]. It reads no clock, and takes the time from each call.
 type Guards struct {
-	mu      sync.Mutex
+	mu      sync.Mutex // taken by lock
+	steady  atomic.Pointer[steadyState]
 	network *Network    // the one that the current sample is bound to
 	current *sample     // nil until a network is seen or a file names one
 	params  guardParams // those of network, with the options applied
@@ -26,6 +28,7 @@ type Guards struct {
 	live        bool     // network was reasonably live when it was bound
 	lastStandIn unixTime // when a circuit on trial was last built
 	serial      uint64   // counts picks, to put attempts in order
+	picks       int      // since the network was bound
 	dirty       bool     // differs from the file
 	file        *guardFile
 
@@ -82,7 +85,7 @@ func SaveInBackground() GuardOption { return func(o *guardOptions) { o.backgroun
 // Configure changes options while the guards are in use, as when tor reloads
 // its torrc.
 func (g *Guards) Configure(opts ...GuardOption) {
-	g.mu.Lock()
+	g.lock()
 	defer g.mu.Unlock()
 	for _, opt := range opts {
 		opt(&g.options)
@@ -122,7 +125,7 @@ func (g *Guards) seed(src rand.Source) {
 // Unless t's network is reasonably live at now, no guard is drawn or dropped,
 // and the list may be empty.
 func (g *Guards) Primary(t *Table, now time.Time) []*Relay {
-	g.mu.Lock()
+	g.lock()
 	defer g.mu.Unlock()
 	at := unixOrNow(now)
 	g.sync(t, at, t.Network().Live(at.time()), nil)
@@ -157,7 +160,7 @@ type GuardStatus struct {
 
 // Status describes every guard, sample by sample, in the order of sampling.
 func (g *Guards) Status() []GuardStatus {
-	g.mu.Lock()
+	g.lock()
 	defer g.mu.Unlock()
 	var all []GuardStatus
 	for kind := range numSamples {

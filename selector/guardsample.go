@@ -115,7 +115,7 @@ func (g *Guards) sync(t *Table, now unixTime, live bool, src rand.Source) {
 
 // bind reads n's parameters, and chooses the sample that its rules call for.
 func (g *Guards) bind(n *Network, live bool) {
-	g.network, g.live, g.params = n, live, g.options.params(n)
+	g.network, g.live, g.params, g.picks = n, live, g.options.params(n), 0
 	kind := DefaultSample
 	switch p := &g.params; {
 	case n.rules.UseBridges:

@@ -26,6 +26,7 @@ type Relay struct {
 	family   int32  // label of its connected component of the family relation
 	subnet   uint32 // IPv4 /16 plus 1, or 0 for none
 	subnetV6 uint64 // IPv6 /32 plus 1, or 0 for none
+	badge    badge
 }
 
 // String returns the relay's name as tor writes it: "$fingerprint~nickname".

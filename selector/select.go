@@ -69,7 +69,7 @@ const maxSetAside = 96
 
 // Select draws a path in tor's order: exit, guard, middle. It does not ask
 // whether the consensus is still live or well described, so it also serves for archives.
-func (t *Table) Select(req Request) (Path, error) {
+func (t *Table) Select(req Request) (path Path, err error) {
 	if req.Rand == nil {
 		req.Rand = cryptoSource{}
 	}
@@ -89,8 +89,7 @@ func (t *Table) Select(req Request) (Path, error) {
 		if exit == nil {
 			break
 		}
-		path, err := t.complete(exit, &req)
-		if err == nil {
+		if err = t.complete(&path, exit, &req); err == nil {
 			return path, nil
 		}
 		if _, retry := errors.AsType[*NoRelayError](err); !retry {
@@ -108,7 +107,10 @@ func (t *Table) Select(req Request) (Path, error) {
 
 // drawExit returns an exit that has not failed yet, or nil.
 func (t *Table) drawExit(exits *urn, req *Request, failed []*Relay) *Relay {
-	avoided := func(r *Relay) bool { return len(req.AvoidExits) > 0 && slices.Contains(req.AvoidExits, r.Identity) }
+	if len(req.AvoidExits) == 0 && len(failed) == 0 && len(exits.slots) > 0 {
+		return &t.net.nodes[exits.at(req.Rand.Uint64())]
+	}
+	avoided := func(r *Relay) bool { return slices.Contains(req.AvoidExits, r.Identity) }
 	skip := avoided
 	if len(failed) > 0 {
 		// Setting exits aside must not bring in others that tor would never draw.
@@ -136,44 +138,51 @@ func (t *Table) drawExit(exits *urn, req *Request, failed []*Relay) *Relay {
 	})
 }
 
-// complete finds a guard and a middle for an exit.
-func (t *Table) complete(exit *Relay, req *Request) (Path, error) {
+// complete finds a guard and a middle for an exit, and stores all three in p.
+func (t *Table) complete(p *Path, exit *Relay, req *Request) (err error) {
 	n := t.net
-	p := Path{Exit: exit, Stable: n.needsStable(req.Target)}
-	choice := GuardChoice{Table: t, Exit: exit, Stable: p.Stable, Now: req.Now, Rand: req.Rand}
-	var err error
+	p.Exit, p.Stable = exit, n.needsStable(req.Target)
 	if g, ok := req.Guards.(*Guards); ok {
-		p.Guard, p.attempt, err = g.pick(choice)
+		now := unixTime(req.Now.Unix())
+		if p.Guard = g.pickSteady(t, exit, req.Rand, now, &p.attempt); p.Guard == nil {
+			p.Guard, err = g.pick(t, exit, req.Rand, now, &p.attempt)
+		}
 	} else {
-		p.Guard, err = req.Guards.PickGuard(choice)
+		p.Guard, err = req.Guards.PickGuard(GuardChoice{Table: t, Exit: exit, Stable: p.Stable, Now: req.Now, Rand: req.Rand})
 	}
+	guard := p.Guard
 	switch {
 	case err != nil:
 		if e, ok := errors.AsType[*NoRelayError](err); ok {
 			e.Target = req.Target
 		}
-		return Path{}, err
-	case p.Guard == nil:
-		return Path{}, t.noRelay(Guard, req, exit)
-	case !n.owns(p.Guard) || !p.Guard.entryAllowed || !p.Guard.usable || n.conflict(p.Guard, exit):
+		return err
+	case guard == nil:
+		return t.noRelay(Guard, req, exit)
+	case !n.owns(guard) || !guard.entryAllowed || !guard.usable || n.conflict(guard, exit):
 		p.Abandon()
-		return Path{}, fmt.Errorf("the guard picker chose %v, which this network does not allow before exit %v", p.Guard, exit)
+		return fmt.Errorf("the guard picker chose %v, which this network does not allow before exit %v", guard, exit)
 	}
 
 	middles := t.middles
 	if p.Stable {
 		middles = t.stableMiddles()
 	}
-	guard := p.Guard
+	if len(middles.slots) > 0 {
+		// The first try nearly always does, and is quicker here than in draw.
+		if p.Middle = &n.nodes[middles.at(req.Rand.Uint64())]; !n.conflict(p.Middle, exit) && !n.conflict(p.Middle, guard) {
+			return nil
+		}
+	}
 	conflicts := func(r *Relay) bool { return n.conflict(r, exit) || n.conflict(r, guard) }
 	if p.Middle = t.draw(middles, req.Rand, conflicts); p.Middle == nil {
 		p.Middle = t.draw(t.anyMiddles(), req.Rand, conflicts)
 	}
 	if p.Middle == nil {
 		p.Abandon()
-		return Path{}, t.noRelay(Middle, req, exit, guard)
+		return t.noRelay(Middle, req, exit, guard)
 	}
-	return p, nil
+	return nil
 }
 
 // noRelay counts why each relay could not fill a position beside the hops chosen so far.

@@ -3,7 +3,6 @@ package selector
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -25,12 +24,15 @@ type Table struct {
 
 	familiesLacking func() error
 
-	filling sync.Mutex                       // held to replace exits
-	exits   atomic.Pointer[map[exitKey]*urn] // never written once stored
+	filling sync.Mutex                 // held to replace exits
+	exits   atomic.Pointer[[]exitsFor] // never written once stored
 }
 
-// An exitKey is a Target packed into a word, which maps look up fastest.
-type exitKey uint32
+// exitsFor is the exits that take a target.
+type exitsFor struct {
+	target Target
+	urn    *urn
+}
 
 // maxExitUrns bounds the memory that a port scan can make a Table hold.
 const maxExitUrns = 512
@@ -59,7 +61,7 @@ func NewTable(n *Network, scheme Scheme) (*Table, error) {
 	t.stableMiddles = sync.OnceValue(func() *urn { return t.middleUrn(consensusparse.Fast | consensusparse.Stable) })
 	t.anyMiddles = sync.OnceValue(func() *urn { return t.middleUrn(0) })
 	t.familiesLacking = sync.OnceValue(t.measureFamilies)
-	t.exits.Store(&map[exitKey]*urn{})
+	t.exits.Store(new([]exitsFor))
 	return t, nil
 }
 
@@ -119,9 +121,10 @@ func (t *Table) exitUrn(target Target) *urn {
 	case TargetResolve:
 		target.Port = 0
 	}
-	key := exitKey(target.Kind)<<16 | exitKey(target.Port)
-	if u := (*t.exits.Load())[key]; u != nil {
-		return u
+	for _, known := range *t.exits.Load() {
+		if known.target == target {
+			return known.urn
+		}
 	}
 	n := t.net
 	demand := n.demand(Exit, target)
@@ -131,10 +134,8 @@ func (t *Table) exitUrn(target Target) *urn {
 
 	t.filling.Lock()
 	defer t.filling.Unlock()
-	urns := map[exitKey]*urn{key: u}
-	if old := *t.exits.Load(); len(old) < maxExitUrns {
-		maps.Copy(urns, old)
-	}
+	urns := *t.exits.Load()
+	urns = slices.Concat(urns[:len(urns)%maxExitUrns], []exitsFor{{target, u}})
 	t.exits.Store(&urns)
 	return u
 }

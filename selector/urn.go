@@ -16,8 +16,18 @@ type urn struct {
 
 // A slot is an equal share of the draws, split between two relays.
 type slot struct {
-	cut        uint64 // own takes cut/2^64 of the slot
-	own, alias int32
+	cut    uint64   // the owner takes cut/2^64 of the slot
+	relays [2]int32 // the alias and the owner
+}
+
+const alias, owner = 0, 1
+
+// at returns the relay that a random word draws. The urn must have a slot.
+func (u *urn) at(word uint64) int32 {
+	hi, lo := bits.Mul64(word, uint64(len(u.slots)))
+	s := &u.slots[hi]
+	_, below := bits.Sub64(lo, s.cut, 0) // a branch here could not be predicted
+	return s.relays[below&1]
 }
 
 func (t *Table) newUrn(pos Position, candidates []int32) *urn {
@@ -26,7 +36,7 @@ func (t *Table) newUrn(pos Position, candidates []int32) *urn {
 	for _, i := range candidates {
 		if w := t.weight(i, pos); w > 0 {
 			total += w
-			u.slots = append(u.slots, slot{cut: math.MaxUint64, own: i, alias: i})
+			u.slots = append(u.slots, slot{cut: math.MaxUint64, relays: [2]int32{i, i}})
 		}
 	}
 	// Stack the underfull slots from the front of work, and the others from its back.
@@ -34,7 +44,7 @@ func (t *Table) newUrn(pos Position, candidates []int32) *urn {
 	fill, work := make([]float64, n), make([]int32, n)
 	under, over := 0, n
 	for s := range u.slots {
-		if fill[s] = t.weight(u.slots[s].own, pos) / total * float64(n); fill[s] < 1 {
+		if fill[s] = t.weight(u.slots[s].relays[owner], pos) / total * float64(n); fill[s] < 1 {
 			work[under] = int32(s)
 			under++
 		} else {
@@ -47,7 +57,7 @@ func (t *Table) newUrn(pos Position, candidates []int32) *urn {
 		under--
 		small, large := work[under], work[over]
 		u.slots[small].cut = uint64(fill[small]*(1<<63)) << 1
-		u.slots[small].alias = u.slots[large].own
+		u.slots[small].relays[alias] = u.slots[large].relays[owner]
 		if fill[large] = max(0, fill[large]+fill[small]-1); fill[large] < 1 {
 			over++
 			work[under] = large
@@ -66,13 +76,7 @@ func (t *Table) draw(u *urn, src rand.Source, skip func(*Relay) bool) *Relay {
 	if len(u.slots) > 0 {
 		// Redrawing gives the same law as filtering first, and seldom takes two tries.
 		for range maxRejections {
-			hi, lo := bits.Mul64(src.Uint64(), uint64(len(u.slots)))
-			s := &u.slots[hi]
-			i := s.alias
-			if lo < s.cut {
-				i = s.own
-			}
-			if r := &t.net.nodes[i]; !skip(r) {
+			if r := &t.net.nodes[u.at(src.Uint64())]; !skip(r) {
 				return r
 			}
 		}

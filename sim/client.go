@@ -38,6 +38,7 @@ type client struct {
 	failure                      error // the first
 
 	pastGuards       []consensusparse.Fingerprint // oldest first
+	lastGuard        *selector.Relay              // of the present network, or nil
 	guardsUsed       int
 	usedHostileGuard bool
 }
@@ -60,6 +61,7 @@ func scramble(x uint64) uint64 {
 
 // moveTo keeps the circuits that a new network still allows.
 func (c *client) moveTo(n *selector.Network, now time.Duration) {
+	c.lastGuard = nil
 	c.circuits = slices.DeleteFunc(c.circuits, func(circ circuit) bool { return circ.until <= now || !n.Permits(circ.path) })
 	for i := range c.circuits {
 		p := &c.circuits[i].path
@@ -69,6 +71,10 @@ func (c *client) moveTo(n *selector.Network, now time.Duration) {
 
 // run opens a batch of streams, and writes their paths to records unless that is nil.
 func (c *client) run(v *view, batch []request, records []hops) {
+	// Done ahead, since a processor stalls on copying what has just been written.
+	for i := range batch {
+		batch[i].Guards, batch[i].Rand = c.guards, &c.rand
+	}
 	for i := range batch {
 		req := &batch[i]
 		var used hops
@@ -104,41 +110,51 @@ func (c *client) count(hostileGuard, hostileExit bool, now time.Duration) {
 func (c *client) circuitFor(table *selector.Table, req *request) (*selector.Path, error) {
 	live := len(c.circuits) // the first that has not expired
 	for ; live > 0 && c.circuits[live-1].until > req.elapsed; live-- {
-		if p := &c.circuits[live-1].path; table.Network().Carries(*p, req.target) {
+		if p := &c.circuits[live-1].path; table.Network().Carries(*p, req.Target) {
 			return p, nil
 		}
 	}
-	for range maxBuilds {
-		path, err := table.Select(selector.Request{Target: req.target, Guards: c.guards, Now: req.time, Rand: &c.rand})
-		if err != nil {
-			return nil, err
-		}
-		if path.Built(req.time) != selector.Usable {
-			path.Abandon()
-			continue
-		}
-		c.noteGuard(&path.Guard.Identity)
-		if live == 1 && len(c.circuits) == 1 {
-			// The usual case, in which there is nothing to move or clear.
-			c.circuits = c.circuits[:0]
-		} else {
-			c.circuits = slices.Delete(c.circuits, 0, live)
-		}
-		c.circuits = append(c.circuits, circuit{path, req.elapsed + maxDirtiness})
-		return &c.circuits[len(c.circuits)-1].path, nil
+	// Usually the new circuit just takes the place of the only one, which has expired.
+	if live != 1 || len(c.circuits) != 1 {
+		c.circuits = append(slices.Delete(c.circuits, 0, live), circuit{})
 	}
-	return nil, errNoUsableGuard
+	fresh := &c.circuits[len(c.circuits)-1]
+	if err := c.build(&fresh.path, table, req); err != nil {
+		c.circuits = slices.Delete(c.circuits, len(c.circuits)-1, len(c.circuits))
+		return nil, err
+	}
+	fresh.until = req.elapsed + maxDirtiness
+	return &fresh.path, nil
 }
 
-func (c *client) noteGuard(id *consensusparse.Fingerprint) {
+func (c *client) build(path *selector.Path, table *selector.Table, req *request) error {
+	for range maxBuilds {
+		p, err := table.Select(req.Request)
+		if err != nil {
+			return err
+		}
+		if p.Built(req.Now) == selector.Usable {
+			if p.Guard != c.lastGuard {
+				c.noteGuard(p.Guard)
+			}
+			path.Guard, path.Middle, path.Exit, path.Stable = p.Guard, p.Middle, p.Exit, p.Stable
+			return nil
+		}
+		p.Abandon()
+	}
+	return errNoUsableGuard
+}
+
+func (c *client) noteGuard(guard *selector.Relay) {
+	c.lastGuard = guard
 	for i := len(c.pastGuards) - 1; i >= 0; i-- {
-		if c.pastGuards[i] == *id {
+		if c.pastGuards[i] == guard.Identity {
 			return
 		}
 	}
 	if len(c.pastGuards) == guardMemory {
 		c.pastGuards = slices.Delete(c.pastGuards, 0, 1)
 	}
-	c.pastGuards = append(c.pastGuards, *id)
+	c.pastGuards = append(c.pastGuards, guard.Identity)
 	c.guardsUsed++
 }

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -20,9 +21,8 @@ const (
 
 // A request is a visit at a point in time, worked out once for all clients.
 type request struct {
+	selector.Request
 	visit   Visit
-	target  selector.Target
-	time    time.Time
 	elapsed time.Duration
 }
 
@@ -58,7 +58,7 @@ func newPopulation(cfg *Config, start time.Time) *population {
 // live takes every client through the streams of one epoch.
 func (p *population) live(ctx context.Context, e *epoch) error {
 	for first := true; p.nextBatch(e.until) || first; first = false {
-		p.inParallel(ctx, func(i int) {
+		p.inParallel(ctx, func(i int, batch []request) {
 			c, v := &p.clients[i], &e.views[i/p.cfg.Clients]
 			if first {
 				c.moveTo(v.table.Network(), e.from.Sub(p.start))
@@ -67,7 +67,7 @@ func (p *population) live(ctx context.Context, e *epoch) error {
 			if p.records != nil {
 				records = p.records[i*len(p.batch):]
 			}
-			c.run(v, p.batch, records)
+			c.run(v, batch, records)
 		})
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
@@ -87,7 +87,7 @@ func (p *population) nextBatch(until time.Time) bool {
 		if !at.Before(until) {
 			break
 		}
-		p.batch = append(p.batch, request{v, v.target(), at, at.Sub(p.start)})
+		p.batch = append(p.batch, request{selector.Request{Target: v.target(), Now: at}, v, at.Sub(p.start)})
 	}
 	return len(p.batch) > 0
 }
@@ -102,8 +102,9 @@ func (v Visit) target() selector.Target {
 	return selector.Target{Port: v.Port, Kind: selector.TargetIPv4}
 }
 
-// inParallel calls f once for each client, unless ctx ends first.
-func (p *population) inParallel(ctx context.Context, f func(client int)) {
+// inParallel calls f once for each client, unless ctx ends first. It lends f a
+// copy of the batch.
+func (p *population) inParallel(ctx context.Context, f func(client int, batch []request)) {
 	n := len(p.clients)
 	workers := min(p.cfg.Jobs, n)
 	block := max(min(n/workers/4, maxBlock), 1)
@@ -111,10 +112,11 @@ func (p *population) inParallel(ctx context.Context, f func(client int)) {
 	var wg sync.WaitGroup
 	for range workers {
 		wg.Go(func() {
+			batch := slices.Clone(p.batch)
 			for ctx.Err() == nil {
 				end := int(taken.Add(int64(block)))
 				for i := end - block; i < min(end, n); i++ {
-					f(i)
+					f(i, batch)
 				}
 				if end >= n {
 					return
@@ -136,7 +138,7 @@ func (p *population) report(e *epoch) error {
 				}
 				hostile := e.views[scheme].hostile
 				err := p.cfg.OnStream(Stream{
-					Scheme: scheme, Client: i % p.cfg.Clients, Time: req.time, Visit: req.visit,
+					Scheme: scheme, Client: i % p.cfg.Clients, Time: req.Now, Visit: req.visit,
 					Guard: h.guard, Middle: h.middle, Exit: h.exit,
 					HostileGuard: hostile[h.guard.Index], HostileExit: hostile[h.exit.Index],
 				})
