@@ -34,7 +34,7 @@ func newCoexistCommand() *cobra.Command {
 built-in network, and time real downloads through it: with all clients classic,
 half and half, and all Waterfilling, under light and heavy load.
 
-The defaults take under eight minutes, and need an otherwise idle machine. The
+The defaults take about a quarter of an hour, and need an otherwise idle machine. The
 result says so if the CPU, not the relays' limits, may have set the pace.`,
 		Example: `  waterfill coexist --html coexist.html
   waterfill coexist cached-consensus --selector wf-equalized --runs 10 --duration 1m`,
@@ -47,10 +47,11 @@ result says so if the CPU, not the relays' limits, may have set the pace.`,
 	flags.Float64Var(&f.capacity, "capacity", 8, "what the exits can carry together, in `MiB/s`")
 	flags.IntVar(&f.cfg.Clients, "clients", 100, "the `number` of clients, a tenth of them bulk clients")
 	flags.IntVar(&f.cfg.Runs, "runs", 4, "the `number` of runs of each load and mix")
-	flags.DurationVar(&f.cfg.Duration, "duration", 15*time.Second, "the `time` that each run lasts")
+	flags.DurationVar(&f.cfg.Duration, "duration", 15*time.Second, "the `time` during which each run starts downloads")
+	flags.DurationVar(&f.cfg.Delay, "delay", 20*time.Millisecond, "the `time` that each link takes, each way")
 	flags.Uint64Var(&f.cfg.Seed, "seed", 0, "the `number` that fixes the schedule of downloads (default: a random one, which is printed)")
 	addInputFlags(cmd)
-	f.schemes = addSchemeFlag(cmd, "wf")
+	f.schemes = addSchemeFlag(cmd, "wf", schemeChoice{"flat-guards", "all guards weighed alike: a bad scheme, to see that the test can fail", fixedScheme(coexist.FlatGuards())})
 	flags.BoolVar(&f.json, "json", false, "print JSON instead of the tables")
 	flags.StringVar(&f.html, "html", "", "also write a page with plots to this `file`")
 	return cmd

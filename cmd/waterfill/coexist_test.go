@@ -25,6 +25,7 @@ func TestCoexistRefusesEarly(t *testing.T) {
 		{[]string{"--clients", "1"}, 2, "1 clients"},
 		{[]string{"--runs", "0"}, 2, "0 runs"},
 		{[]string{"--duration", "1ms"}, 2, "1ms"},
+		{[]string{"--delay", "2s"}, 2, "delay 2s"},
 		{[]string{"--html", filepath.Join(t.TempDir(), "missing", "a.html")}, 1, "--html"},
 		{[]string{noExits}, 1, "two Fast exits"},
 	} {
@@ -50,6 +51,10 @@ func TestCoexist(t *testing.T) {
 		t.Errorf("warned: %t, though %+v", warned, result.Bottleneck)
 	}
 	for _, cell := range result.Cells {
+		// A request and its answer alone cross six links.
+		if first := cell.FirstByte.Percentiles; cell.FirstByte.Seen > 0 && float64(first[0].Value) < 6*result.Delay || result.Delay == 0 {
+			t.Errorf("%s load, %s: a first byte came after %v s, over links of %v s", cell.Load.Name, cell.Mix, first[0].Value, result.Delay)
+		}
 		var expected, observed [3]float64
 		for _, r := range cell.Relays {
 			carried := 0.0

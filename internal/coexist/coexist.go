@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/waterfill/waterfill/circuit"
@@ -60,7 +61,10 @@ type Config struct {
 	SchemeName string
 	// Clients is the number of clients, of which a tenth are bulk clients.
 	Clients int
-	// Each load and mix is run Runs times, for Duration each.
+	// Delay is added in each direction to every link of a circuit.
+	Delay time.Duration
+	// Each load and mix is run Runs times. Downloads start during Duration, and
+	// then get up to [overtime] times as long to finish.
 	Runs     int
 	Duration time.Duration
 	// Seed fixes when downloads start, and the clients' random draws.
@@ -79,12 +83,20 @@ func (c Config) Validate() error {
 	case c.Duration < time.Second || c.Duration > time.Hour:
 		return fmt.Errorf("runs of %v: want 1s to 1h", c.Duration)
 	}
-	return testnet.Config{Relays: c.Relays}.Validate()
+	return c.network().Validate()
+}
+
+func (c Config) network() testnet.Config {
+	relays := slices.Clone(c.Relays)
+	for i := range relays {
+		relays[i].Delay = c.Delay
+	}
+	return testnet.Config{Relays: relays, Progress: c.Progress}
 }
 
 // Estimate returns about how long the experiment takes.
 func (c Config) Estimate() time.Duration {
-	return 25*time.Second + 2*(c.probeTime()+restTime) + time.Duration(c.Runs*len(loads)*len(mixes))*(c.Duration+restTime)
+	return 25*time.Second + 2*(c.probeTime()+restTime) + time.Duration(c.Runs*len(loads)*len(mixes))*(c.Duration+min(overtime*c.Duration, 20*time.Second)+restTime)
 }
 
 // exitCapacity returns the bytes a second that the exits can carry.
@@ -119,7 +131,7 @@ func Run(ctx context.Context, cfg Config) (result *Result, err error) {
 	for i, r := range cfg.Relays {
 		l.index[r.Nickname] = i
 	}
-	if l.network, err = testnet.Start(ctx, testnet.Config{Relays: cfg.Relays, Progress: cfg.Progress}); err != nil {
+	if l.network, err = testnet.Start(ctx, cfg.network()); err != nil {
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, l.network.Close()) }()

@@ -17,11 +17,14 @@ type Result struct {
 	Seed         uint64         `json:"seed"`
 	Runs         int            `json:"runs"`
 	Duration     float64        `json:"duration"`
+	Delay        float64        `json:"delay"`
 	Clients      int            `json:"clients"`
 	ExitCapacity float64        `json:"exit_capacity"`
 	LoadCase     abwrs.LoadCase `json:"load_case"`
 	Bottleneck   Bottleneck     `json:"bottleneck"`
 	Cells        []Cell         `json:"cells"`
+	// Warnings are for the caller to fill in.
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // A Cell is one load and mix, over all its runs.
@@ -99,7 +102,7 @@ func (p *Positions) add(q Positions) {
 func summarize(cfg Config, trials map[cellKey][]*trial, check Bottleneck, classic, filled *selector.Table) *Result {
 	r := &Result{
 		Source: cfg.Source, Scheme: cfg.SchemeName, Seed: cfg.Seed, Runs: cfg.Runs, Duration: cfg.Duration.Seconds(),
-		Clients: cfg.Clients, ExitCapacity: cfg.exitCapacity(), LoadCase: abwrs.Sum(classic.Network().Consensus()).Case(), Bottleneck: check,
+		Delay: cfg.Delay.Seconds(), Clients: cfg.Clients, ExitCapacity: cfg.exitCapacity(), LoadCase: abwrs.Sum(classic.Network().Consensus()).Case(), Bottleneck: check,
 	}
 	shares := map[bool]map[string]selector.Weight{false: pathShares(classic), true: pathShares(filled)}
 	for _, load := range loads {

@@ -76,9 +76,8 @@ func (c curve) at(t float64) float64 {
 	return 0
 }
 
-// A download counts as slower if it takes this much longer, which is more than
-// the machine's jitter.
-const slowerFactor, slowerSeconds = 1.1, 0.05
+// A download counts as slower if it takes this many times as long.
+const slowerFactor = 1.1
 
 // unchanged returns the largest share of downloads that can be no slower in c
 // than in base: one less the widest gap between the two curves.
@@ -88,7 +87,7 @@ func (c curve) unchanged(base curve) float64 {
 	}
 	gap := 0.0
 	for i, t := range base.times {
-		if allowed := t*slowerFactor + slowerSeconds; allowed <= c.horizon {
+		if allowed := t * slowerFactor; allowed <= c.horizon {
 			gap = max(gap, base.shares[i]-c.at(allowed))
 		}
 	}

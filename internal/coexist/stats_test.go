@@ -50,6 +50,10 @@ func TestUnchanged(t *testing.T) {
 	if got := newCurve(base).unchanged(newCurve(worse)); !near(got, 1, 1e-9) {
 		t.Errorf("with none slower: %v", got)
 	}
+	brief, longer := []timing{{0.017, true}, {0.020, true}}, []timing{{0.027, true}, {0.031, true}}
+	if got := newCurve(longer).unchanged(newCurve(brief)); got != 0 {
+		t.Errorf("with all half as long again, though by mere milliseconds: %v", got)
+	}
 	if got := newCurve(nil).unchanged(newCurve(base)); !math.IsNaN(got) {
 		t.Errorf("with no downloads: %v", got)
 	}

@@ -8,9 +8,8 @@ import (
 	"github.com/waterfill/waterfill/internal/report"
 )
 
-const limits = "So small a network cannot show the public one's rare slow circuits, its many tiny relays or its " +
-	"link delays, which are nil here. Relays may send a second's worth of bytes at once, so a page that meets no " +
-	"queue is timed by the machine. All clients share one tor."
+const limits = "So small a network cannot show the public one's rare slow circuits or its many tiny relays, " +
+	"and its links all have one delay. All clients share one tor."
 
 // WriteText writes the result for a terminal.
 func (r *Result) WriteText(w io.Writer) error {
@@ -56,9 +55,9 @@ func wrap(text string) string {
 func mebibytes(bytes float64) string { return report.Number(bytes/(1<<20), 1) }
 
 func (r *Result) setting() string {
-	return fmt.Sprintf("%d relays scaled from %s (load case %s), with exits that carry %s MiB/s. %d clients, each with its own "+
+	return fmt.Sprintf("%d relays scaled from %s (load case %s), with exits that carry %s MiB/s and links that take %g ms each way. %d clients, each with its own "+
 		"guards, fetch web pages (320 KiB) or bulk (5 MiB); Waterfilling is the scheme %s. Runs of each load and mix: %d of %g s. Seed %d.",
-		len(r.Cells[0].Relays), report.Printable(r.Source), r.LoadCase, mebibytes(r.ExitCapacity), r.Clients, r.Scheme, r.Runs, r.Duration, r.Seed)
+		len(r.Cells[0].Relays), report.Printable(r.Source), r.LoadCase, mebibytes(r.ExitCapacity), 1000*r.Delay, r.Clients, r.Scheme, r.Runs, r.Duration, r.Seed)
 }
 
 // String gives the verdict and its grounds.
@@ -203,16 +202,16 @@ func (r *Result) findings() []string {
 		case !ratio.Low.known():
 			verdict = "there are too few runs for an interval"
 		case ratio.Low > 1:
-			verdict = "Waterfilling is slower"
+			verdict = r.Scheme + " is slower"
 		case ratio.High < 1:
-			verdict = "Waterfilling is faster"
+			verdict = r.Scheme + " is faster"
 		}
-		text = append(text, fmt.Sprintf("Under %s load, with all clients on Waterfilling, %s of web downloads are no slower, "+
-			"and the median takes %s times as long: %s.", c.Load.Name, v.Unchanged.format(percent), v.MedianRatio.format(twoDecimals), verdict))
+		text = append(text, fmt.Sprintf("Under %s load, with all clients on %s, %s of web downloads are no slower, "+
+			"and the median takes %s times as long: %s.", c.Load.Name, r.Scheme, v.Unchanged.format(percent), v.MedianRatio.format(twoDecimals), verdict))
 	}
 	text = append(text, fmt.Sprintf(`The paper found no change under light load, and about 97%% of circuits unchanged under heavy load. `+
-		`Here "no slower" is 100%% less the widest gap between the two distributions, after allowing %.0f%% and %.0f ms; noise alone lowers it.`,
-		100*(slowerFactor-1), 1000*slowerSeconds))
+		`Here "no slower" is 100%% less the widest gap between the two distributions, after allowing %.0f%%; noise alone lowers it.`,
+		100*(slowerFactor-1)))
 	for _, c := range r.Cells {
 		if c.Failed > 0 {
 			text = append(text, fmt.Sprintf("Failed downloads under %s load, %s, which count as never ending: %d. The first: %s.",

@@ -2,6 +2,7 @@ package coexist
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -20,6 +21,10 @@ import (
 // refill, and the new clients build their first circuits.
 const restTime = time.Second
 
+// overtime is how many times the length of a run its last downloads may go on.
+// A bulk download through a small relay outlasts a run.
+const overtime = 4
+
 // A cellKey names one load and mix.
 type cellKey struct {
 	load Load
@@ -32,7 +37,7 @@ type download struct {
 	fills               bool
 	firstByte, lastByte timing
 	err                 error
-	bytes               int64
+	bytes               int64  // that arrived before any overtime
 	path                [3]int // indexes of Config.Relays, by position; set if bytes > 0
 }
 
@@ -91,21 +96,27 @@ func (l *lab) runTrial(ctx context.Context, key cellKey, run int) (*trial, error
 	}
 	t := &trial{downloads: make([]download, len(requests))}
 	cpu, start := readCPU(), time.Now()
-	running, stop := context.WithDeadline(ctx, start.Add(l.Duration))
-	defer stop()
+	running, stop := context.WithDeadline(ctx, start.Add((1+overtime)*l.Duration))
+	meters := make([]atomic.Int64, len(requests))
 	var downloads sync.WaitGroup
+	defer downloads.Wait()
+	defer stop()
 	for i, r := range requests {
+		d := &t.downloads[i]
+		d.request, d.fills = r, key.mix.fills(r.client, run)
 		downloads.Go(func() {
-			d := &t.downloads[i]
-			d.request, d.fills = r, key.mix.fills(r.client, run)
 			if sleep(running, time.Until(start.Add(r.at))) == nil {
-				l.fetch(running, clients[r.client], d, nil)
+				l.fetch(running, clients[r.client], d, &meters[i])
 			}
 		})
 	}
-	<-running.Done()
+	if err := sleep(ctx, time.Until(start.Add(l.Duration))); err != nil {
+		return nil, err
+	}
 	t.cpu = readCPU().busySince(cpu)
-	downloads.Wait()
+	for i := range meters {
+		t.downloads[i].bytes = meters[i].Load()
+	}
 	if t.written, err = l.written(ctx); err != nil {
 		return nil, err
 	}
@@ -113,11 +124,12 @@ func (l *lab) runTrial(ctx context.Context, key cellKey, run int) (*trial, error
 		t.written[i] -= before[i]
 	}
 	t.counted = time.Since(countFrom)
-	return t, l.manager.Err()
+	downloads.Wait()
+	return t, cmp.Or(context.Cause(ctx), l.manager.Err())
 }
 
 // fetch downloads on a new circuit, and records the outcome in d. It adds the
-// bytes to meter, if there is one, as they arrive.
+// bytes to meter as they arrive.
 func (l *lab) fetch(ctx context.Context, client *circuit.Dialer, d *download, meter *atomic.Int64) {
 	start := time.Now()
 	err := l.transfer(ctx, client, d, meter, start)
@@ -164,19 +176,17 @@ func (l *lab) transfer(ctx context.Context, client *circuit.Dialer, d *download,
 	}
 	// Closing the connection, above, is what ends an unfinished body.
 	defer func() { conn.Close(); resp.Body.Close() }()
-	d.bytes, err = io.Copy(sink{meter}, resp.Body)
-	if err == nil && d.bytes != int64(d.size) {
-		err = fmt.Errorf("got %d bytes of %d (%s)", d.bytes, d.size, resp.Status)
+	got, err := io.Copy(sink{meter}, resp.Body)
+	if err == nil && got != int64(d.size) {
+		err = fmt.Errorf("got %d bytes of %d (%s)", got, d.size, resp.Status)
 	}
 	return err
 }
 
-// A sink discards what it is given, and counts it if it has a meter.
+// A sink discards what it is given, and counts it.
 type sink struct{ meter *atomic.Int64 }
 
 func (s sink) Write(p []byte) (int, error) {
-	if s.meter != nil {
-		s.meter.Add(int64(len(p)))
-	}
+	s.meter.Add(int64(len(p)))
 	return len(p), nil
 }
