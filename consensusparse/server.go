@@ -66,6 +66,7 @@ type serverParser struct {
 	d           *Descriptor
 	familyCerts [][]byte
 	signed      bool
+	sanitised   bool // as CollecTor does to a bridge's
 }
 
 // serverKeywords may not repeat, and the first two must occur.
@@ -76,7 +77,7 @@ var serverKeywords = []string{
 
 func (p *serverParser) parse(s *scanner) (*Descriptor, error) {
 	d := &Descriptor{Router: new(Router)}
-	p.d, p.familyCerts, p.signed = d, nil, false
+	p.d, p.familyCerts, p.signed, p.sanitised = d, nil, false, false
 	first := s.line
 	if err := p.readRouterLine(s.args); err != nil {
 		return nil, err
@@ -85,7 +86,9 @@ func (p *serverParser) parse(s *scanner) (*Descriptor, error) {
 	if err := s.items(&once, func() error { return p.readItem(s) }); err != nil {
 		return nil, err
 	}
-	if !p.signed {
+	if !p.signed && p.sanitised {
+		return nil, fmt.Errorf("%w: the sanitised descriptors of bridges are not read", ErrWrongDocument)
+	} else if !p.signed {
 		return nil, fmt.Errorf("%w: the descriptor of %s ends before its signature", ErrTruncated, d.Router.Nickname)
 	}
 	s.line = first // what follows is the fault of no one line
@@ -175,6 +178,8 @@ func (p *serverParser) readItem(s *scanner) (err error) {
 		var rule ExitRule
 		rule, err = parseExitRule(s.keyword[0] == 'a', firstWord(s.args))
 		r.ExitRules = append(r.ExitRules, rule)
+	case "router-digest":
+		p.sanitised = true
 	case "router-signature":
 		sum := sha1.Sum(s.text[:s.lineEnd()])
 		copy(d.Digest[:], sum[:])

@@ -42,7 +42,7 @@ func FuzzArchive(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		inputs := func() archive.Inputs { return archive.Inputs{Paths: []string{"-"}, Stdin: bytes.NewReader(data)} }
 		var last *cp.Consensus
-		err := inputs().Each(t.Context(), func(dir *cp.Directory) error {
+		_, err := inputs().Each(t.Context(), func(dir *cp.Directory) error {
 			if last != nil && dir.Consensus.ValidAfter.Before(last.ValidAfter) {
 				t.Fatal("time goes backwards")
 			}

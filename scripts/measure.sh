@@ -1,6 +1,6 @@
 #!/bin/sh
 # Prints the figures of docs/measurements.md. Run it on an idle machine. Name
-# parts to run only those: schemes, speed, tor, simulate, coexist.
+# parts to run only those: schemes, speed, release, tor, simulate, coexist.
 set -eu
 cd "$(dirname "$0")/.."
 waterfill=$PWD/bin/waterfill
@@ -43,6 +43,23 @@ speed() {
 	bench . ./sim
 }
 
+# Builds an earlier commit, by default the first release, and times it beside this one.
+release() {
+	old=$(mktemp -d)
+	trap 'rm -rf "$old"' EXIT
+	git archive "${WATERFILL_BASELINE:-61c36ac}" | tar -x -C "$old"
+	(cd "$old" && go build -o waterfill ./cmd/waterfill && go test -c -o parse.test ./consensusparse)
+	go test -c -o "$old/new.test" ./consensusparse
+	for _ in 1 2 3; do
+		for parser in parse new; do
+			(cd consensusparse && "$old/$parser.test" -test.run '^$' -test.bench ParseConsensus -test.cpu 1 -test.benchtime 300x) |
+				awk -v name="$parser" '/^Bench/ { print name, $3 }'
+		done
+	done | awk '!best[$1] || $2 < best[$1] { best[$1] = $2 }
+		END { printf "ParseConsensus: %.1f ms then, %.1f ms now, %.2f x\n", best["parse"] / 1e6, best["new"] / 1e6, best["parse"] / best["new"] }'
+	WATERFILL_OLD=$old/waterfill bench BesideRelease -benchtime 5x ./cmd/waterfill
+}
+
 tor() {
 	bench BesideTor -benchtime 200x -timeout 1h ./circuit
 	bench PublicSize -benchtime 10x -timeout 1h ./circuit
@@ -62,12 +79,15 @@ simulate() {
 	done
 }
 
-coexist() { show coexist --seed 1 --runs 3 --duration 40s; }
+coexist() {
+	show coexist --seed 1
+	show coexist --seed 1 --selector flat-guards
+}
 
-[ $# != 0 ] || set -- schemes speed tor simulate coexist
+[ $# != 0 ] || set -- schemes speed release tor simulate coexist
 for part; do
 	case $part in
-	schemes | speed | tor | simulate | coexist) $part ;;
+	schemes | speed | release | tor | simulate | coexist) $part ;;
 	*)
 		echo "measure: no part is called '$part'" >&2
 		exit 2

@@ -84,7 +84,7 @@ func (n *Network) allows(r *Relay, target Target) bool {
 // classify settles everything about r that does not depend on the target.
 func (n *Network) classify(r *Relay, ages ageCache) {
 	rules := &n.rules
-	in := func(s *NodeSet) bool { return s.contains(r, rules.Country) }
+	in := func(s *NodeSet) bool { return n.lists(s, r) }
 	outside := func(s *NodeSet) bool { return !s.IsZero() && !in(s) }
 	bridge := n.isBridge(r)
 	flags := r.Flags

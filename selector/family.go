@@ -162,7 +162,7 @@ func (n *Network) resolveGroups(useIDs bool) {
 		r := &n.nodes[i]
 		var groups []int32
 		for g := range n.rules.NodeFamilies {
-			if n.rules.NodeFamilies[g].contains(r, n.rules.Country) {
+			if n.lists(&n.rules.NodeFamilies[g], r) {
 				groups = append(groups, int32(g))
 			}
 		}

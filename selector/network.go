@@ -59,6 +59,9 @@ func NewNetwork(dir *consensusparse.Directory, rules Rules) (*Network, error) {
 	if rules.UseBridges {
 		n.addBridges()
 	}
+	if !rules.AllowUnknownCountry {
+		n.rules.ExcludeNodes, n.rules.ExcludeExitNodes = rules.ExcludeNodes.orUnknown(), rules.ExcludeExitNodes.orUnknown()
+	}
 	if rules.UseGuardFraction != nil {
 		n.rules.UseGuardFraction = new(*rules.UseGuardFraction)
 	}

@@ -1,6 +1,7 @@
 package selector_test
 
 import (
+	"net/netip"
 	"strings"
 	"testing"
 
@@ -57,7 +58,7 @@ func TestNodeSetMatching(t *testing.T) {
 		"": false, "bob , ALICE,": true, "alic": false,
 		id: true, "$" + strings.ToLower(id) + "~other": true, identityOf(2).String() + "=Alice": false,
 		"192.0.2.77": true, "192.0.2.78": false, "192.0.2.9/24": true, "192.0.2.0/255.255.255.192": false, "192.0.2.64/255.255.255.192": true,
-		"*:9001": true, "*:1-9000": false, "*4:*": true, "*6": true, "[2001:db8::]/32:9000-9001": true, "[2001:db9::]/32": false,
+		"*:9001": true, "*:1-9000": false, "*4:*": true, "*6": false, "[2001:db8::]/32:9000-9001": false, "[2001:db9::]/32": false,
 	} {
 		n := must(selector.NewNetwork(dir, selector.Rules{ExcludeNodes: nodeSet(list)}))
 		if got := !n.Eligible(&n.Relays()[0], selector.Middle, https); got != want {
@@ -67,6 +68,40 @@ func TestNodeSetMatching(t *testing.T) {
 	for _, item := range []string{"$ABCD", "{deu}", "two words", "1.2.3", "1.2.3.4/33", "1.2.3.4/255.0.255.0", "*/8", "*:9-1", "*:65536", "a\r\nQUIT", "twentycharactersname"} {
 		if _, err := selector.ParseNodeSet("alice," + item); err == nil || !strings.HasPrefix(err.Error(), "node list item") {
 			t.Errorf("%q: got %v", item, err)
+		}
+	}
+}
+
+func TestPatternsMeetOnlyTheIPv4Port(t *testing.T) {
+	dir := directoryOf(sketch{flags: asMiddle, addr: "192.0.2.77", ipv6: "2001:db8::1"})
+	dir.Consensus.Relays[0].IPv6 = netip.MustParseAddrPort("[2001:db8::1]:443")
+	bridge := selector.Bridge{Identity: identityOf(9), Addr: netip.MustParseAddrPort("[2001:db8::2]:443")}
+	n := must(selector.NewNetwork(dir, selector.Rules{
+		MiddleNodes: nodeSet("*:443"), ExcludeNodes: nodeSet("[2001:db8::2]"), UseBridges: true, Bridges: []selector.Bridge{bridge}, AssumeDescriptors: true,
+	}))
+	if n.Eligible(&n.Relays()[0], selector.Middle, https) || n.Eligible(&n.Bridges()[0], selector.Guard, https) {
+		t.Error("a relay was let in by its IPv6 port, or a bridge not barred by its IPv6 address")
+	}
+}
+
+func TestExcludingACountryExcludesTheUnknown(t *testing.T) {
+	dir := directoryOf(sketch{flags: asMiddle, addr: "192.0.2.77"})
+	for _, c := range []struct {
+		country string
+		rules   selector.Rules
+		want    bool
+	}{
+		{"", selector.Rules{ExcludeNodes: nodeSet("{de}")}, false},
+		{"A1", selector.Rules{ExcludeNodes: nodeSet("{de}")}, false},
+		{"nl", selector.Rules{ExcludeNodes: nodeSet("{de}")}, true},
+		{"", selector.Rules{ExcludeNodes: nodeSet("{de}"), AllowUnknownCountry: true}, true},
+		{"", selector.Rules{ExcludeNodes: nodeSet("bob"), ExcludeExitNodes: nodeSet("{de}")}, true},
+		{"", selector.Rules{MiddleNodes: nodeSet("{de}")}, false},
+	} {
+		c.rules.Country = func(netip.Addr) string { return c.country }
+		n := must(selector.NewNetwork(dir, c.rules))
+		if got := n.Eligible(&n.Relays()[0], selector.Middle, https); got != c.want {
+			t.Errorf("a relay in %q under %+v: eligible is %t", c.country, c.rules, got)
 		}
 	}
 }

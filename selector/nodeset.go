@@ -35,6 +35,9 @@ var (
 // codes such as "{de}", and address patterns such as "192.0.2.0/24:443". Where
 // tor would skip an item with a warning, ParseNodeSet fails: a limit that is
 // silently dropped protects nobody.
+//
+// As in tor, a pattern meets only the IPv4 address and port of a listed relay.
+// One for IPv6 can match only a bridge.
 func ParseNodeSet(list string) (NodeSet, error) {
 	s := NodeSet{identities: map[consensusparse.Fingerprint]bool{}, nicknames: map[string]bool{}}
 	for item := range strings.SplitSeq(list, ",") {
@@ -80,7 +83,16 @@ func (s NodeSet) NeedsCountries() bool { return len(s.countries) > 0 }
 // String returns the list in torrc form.
 func (s NodeSet) String() string { return strings.Join(s.items, ",") }
 
-func (s *NodeSet) contains(r *Relay, country func(netip.Addr) string) bool {
+// orUnknown adds the relays that cannot be placed, if the list names a country.
+func (s NodeSet) orUnknown() NodeSet {
+	if s.NeedsCountries() {
+		s.countries = slices.Concat(s.countries, []string{"??", "a1"}) // the latter is for anonymous proxies
+	}
+	return s
+}
+
+// lists reports whether s holds a node of the network.
+func (n *Network) lists(s *NodeSet, r *Relay) bool {
 	if len(s.items) == 0 {
 		return false
 	}
@@ -88,7 +100,7 @@ func (s *NodeSet) contains(r *Relay, country func(netip.Addr) string) bool {
 		return true
 	}
 	for _, p := range s.patterns {
-		if p.matches(r.Addr) || p.matches(r.IPv6) {
+		if p.matches(r.Addr) || n.isBridge(r) && p.matches(r.IPv6) {
 			return true
 		}
 	}
@@ -100,7 +112,7 @@ func (s *NodeSet) contains(r *Relay, country func(netip.Addr) string) bool {
 	if !addr.IsValid() {
 		addr = r.IPv6.Addr()
 	}
-	code := strings.ToLower(country(addr))
+	code := strings.ToLower(n.rules.Country(addr))
 	if code == "" {
 		code = "??"
 	}

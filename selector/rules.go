@@ -24,6 +24,10 @@ type Rules struct {
 	// unknown. It is required if a set names a country.
 	Country func(netip.Addr) string
 
+	// AllowUnknownCountry is tor's "GeoIPExcludeUnknown 0". Without it, an exclusion
+	// that names a country also bars the relays whose country is unknown.
+	AllowUnknownCountry bool
+
 	// Reachable reports whether a first hop can be connected to. Nil allows all.
 	Reachable func(*Relay) bool
 

@@ -98,7 +98,7 @@ type stage struct {
 // newStage returns the network that authorities would have published had the
 // fleet been running. With the old footer, the added bandwidth would be weighed
 // as if it had not changed the balance of guards and exits.
-func newStage(dir *cp.Directory, f fleet) (*stage, error) {
+func newStage(dir *cp.Directory, f fleet, sameSubnet bool) (*stage, error) {
 	added, err := f.relays()
 	if err != nil {
 		return nil, err
@@ -110,7 +110,7 @@ func newStage(dir *cp.Directory, f fleet) (*stage, error) {
 		}
 		dir.Consensus.Weights, _, s.noFooter = abwrs.FooterFor(dir.Consensus)
 	}
-	s.network, err = selector.NewNetwork(dir, selector.Rules{AssumeDescriptors: true})
+	s.network, err = selector.NewNetwork(dir, selector.Rules{AssumeDescriptors: true, AllowSameSubnet: sameSubnet})
 	return s, err
 }
 
@@ -145,7 +145,7 @@ func merge(dir *cp.Directory, added []addedRelay, marks []bool) (*cp.Directory, 
 func (f fleet) split(dir *cp.Directory, scheme selector.Scheme) (fleet, error) {
 	var counts [2]int // of guards and exits; 0 while they are as given
 	for {
-		s, err := newStage(dir, f)
+		s, err := newStage(dir, f, false) // no weight depends on that rule
 		if err != nil {
 			return f, err
 		}

@@ -42,6 +42,8 @@ type Adversary struct {
 	// Match takes the relays for which it returns true, such as those of an AS
 	// or a country. It is asked again for each consensus.
 	Match func(*selector.Relay) bool
+	// MatchFamily is Match for relays whose families are followed, as Families does.
+	MatchFamily func(*selector.Relay) bool
 
 	// The adversary arrives at From, or After the start of the simulation,
 	// whichever is later.
@@ -59,7 +61,7 @@ func (a *Adversary) adds() bool { return len(a.Guards)+len(a.Exits) > 0 }
 
 func (a *Adversary) takesOver() bool {
 	return len(a.Fingerprints)+len(a.Families)+len(a.Subnets) > 0 ||
-		a.Top > 0 || a.TopGuards > 0 || a.TopExits > 0 || a.TopFamilies > 0 || a.Match != nil
+		a.Top > 0 || a.TopGuards > 0 || a.TopExits > 0 || a.TopFamilies > 0 || a.Match != nil || a.MatchFamily != nil
 }
 
 func (a *Adversary) validate() error {
@@ -94,12 +96,13 @@ type takeover struct {
 	named  fingerprintSet // Fingerprints and the top relays
 	family fingerprintSet // remembered, as the relay that named a family may leave
 	unseen fingerprintSet // named by the user, but in no consensus so far
+	empty  []netip.Prefix // the Subnets that have held no relay so far
 	begun  bool
 	found  bool // whether any relay was ever held
 }
 
 func newTakeover(a *Adversary) *takeover {
-	t := &takeover{Adversary: a, named: fingerprintSet{}, family: fingerprintSet{}, unseen: fingerprintSet{}}
+	t := &takeover{Adversary: a, named: fingerprintSet{}, family: fingerprintSet{}, unseen: fingerprintSet{}, empty: slices.Clone(a.Subnets)}
 	for _, id := range a.Fingerprints {
 		t.named[id], t.unseen[id] = true, true
 	}
@@ -124,6 +127,11 @@ func (t *takeover) mark(n *selector.Network, hostile []bool) (held int) {
 		t.takeTopFamilies(n, hostile)
 	}
 	maps.DeleteFunc(t.unseen, func(id consensusparse.Fingerprint, _ bool) bool { return n.Lookup(id) != nil })
+	for i := range relays {
+		if t.MatchFamily != nil && !hostile[i] && t.MatchFamily(&relays[i]) {
+			t.family[relays[i].Identity] = true
+		}
+	}
 	t.growFamilies(n)
 	for i := range relays {
 		if r := &relays[i]; !hostile[i] && t.holds(r) {
@@ -134,9 +142,11 @@ func (t *takeover) mark(n *selector.Network, hostile []bool) (held int) {
 	return held
 }
 
+// holds shows r to Match and to each range, even if it is held anyway.
 func (t *takeover) holds(r *selector.Relay) bool {
-	return t.named[r.Identity] || t.family[r.Identity] || t.Match != nil && t.Match(r) ||
-		slices.ContainsFunc(t.Subnets, func(p netip.Prefix) bool { return p.Contains(r.Addr.Addr()) || p.Contains(r.IPv6.Addr()) })
+	within := func(p netip.Prefix) bool { return p.Contains(r.Addr.Addr()) || p.Contains(r.IPv6.Addr()) }
+	t.empty = slices.DeleteFunc(t.empty, within)
+	return t.Match != nil && t.Match(r) || t.named[r.Identity] || t.family[r.Identity] || slices.ContainsFunc(t.Subnets, within)
 }
 
 func (t *takeover) takeTop(relays []selector.Relay, added []bool, count int, among func(*selector.Relay) bool) {

@@ -22,7 +22,7 @@ func TestAddedRelaysChangeTheFooter(t *testing.T) {
 	network.Relays = append(network.Relays, docgen.Relay{Flags: docgen.Guard, Bandwidth: int(guard)}, docgen.Relay{Flags: docgen.Exit, Bandwidth: int(exit)})
 	listed := load(t, network)
 
-	s, err := newStage(dir, fleet{[]uint32{guard}, []uint32{exit}})
+	s, err := newStage(dir, fleet{[]uint32{guard}, []uint32{exit}}, false)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -45,7 +45,7 @@ func TestAddedRelaysChangeTheFooter(t *testing.T) {
 
 func TestAddedRelaysAreUnrelated(t *testing.T) {
 	dir := load(t, docgen.Random(2, 50))
-	s, err := newStage(dir, newFleet(&Adversary{Guards: []Relays{{maxAdded - 300, 5}}, Exits: []Relays{{300, 7}}}))
+	s, err := newStage(dir, newFleet(&Adversary{Guards: []Relays{{maxAdded - 300, 5}}, Exits: []Relays{{300, 7}}}), false)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -124,7 +124,7 @@ func TestTakeover(t *testing.T) {
 			takeover, want := newTakeover(&tc.Adversary), ids(tc.want...)
 			for _, dir := range []*cp.Directory{dir, next} {
 				// The added guard is the largest relay, but is not one to take over.
-				s, err := newStage(dir, fleet{guards: []uint32{9000}})
+				s, err := newStage(dir, fleet{guards: []uint32{9000}}, false)
 				if err != nil {
 					t.Fatal(err)
 				}

@@ -60,7 +60,11 @@ func scramble(x uint64) uint64 {
 }
 
 // moveTo keeps the circuits that a new network still allows.
-func (c *client) moveTo(n *selector.Network, now time.Duration) {
+func (c *client) moveTo(v *view, now time.Duration) {
+	if list, ok := c.guards.(*guardList); ok {
+		list.offered = v.guards
+	}
+	n := v.table.Network()
 	c.lastGuard = nil
 	c.circuits = slices.DeleteFunc(c.circuits, func(circ circuit) bool { return circ.until <= now || !n.Permits(circ.path) })
 	for i := range c.circuits {

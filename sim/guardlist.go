@@ -17,6 +17,7 @@ const maxDowntime = int64(30 * day / time.Second)
 // seconds, which compare faster than time.Time.
 type guardList struct {
 	TorPSGuards
+	offered func() *pool    // the new guards of the present view, shared by its clients
 	table   *selector.Table // the one that the entries point into
 	due     int64           // when the next entry is to be dropped
 	entries []listedGuard   // oldest first
@@ -98,9 +99,8 @@ func (l *guardList) refresh(c selector.GuardChoice, now int64) {
 // add draws a guard that shares no family or subnet with those on the list.
 func (l *guardList) add(c selector.GuardChoice) bool {
 	n := c.Table.Network()
-	r := c.Table.DrawGuard(c.Rand, func(r *selector.Relay) bool {
-		return !n.Eligible(r, selector.Guard, selector.Target{}) ||
-			slices.ContainsFunc(l.entries, func(g listedGuard) bool { return g.relay != nil && n.Conflict(r, g.relay) })
+	r := l.offered().draw(c.Rand, func(r *selector.Relay) bool {
+		return slices.ContainsFunc(l.entries, func(g listedGuard) bool { return g.relay != nil && n.Conflict(r, g.relay) })
 	})
 	if r == nil {
 		return false

@@ -26,7 +26,7 @@ func newListTester(t *testing.T, count int, network docgen.Network) listTester {
 
 // inUse returns the guards picked for an exit, in order of identity.
 func (t listTester) inUse(at time.Duration, exit cp.Fingerprint, gone ...cp.Fingerprint) []cp.Fingerprint {
-	s, err := newStage(later(t.dir, at, gone...), fleet{})
+	s, err := newStage(later(t.dir, at, gone...), fleet{}, false)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -34,6 +34,7 @@ func (t listTester) inUse(at time.Duration, exit cp.Fingerprint, gone ...cp.Fing
 	if err != nil {
 		t.Fatal(err)
 	}
+	t.list.(*guardList).offered = newView(table, nil, TorPSGuards{}).guards
 	used := fingerprintSet{}
 	for range 200 {
 		r, err := t.list.PickGuard(selector.GuardChoice{Table: table, Exit: s.network.Lookup(exit), Now: docgen.Epoch.Add(at), Rand: t.rand})

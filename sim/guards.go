@@ -19,6 +19,16 @@ type GuardModel interface {
 	atOnce(*consensusparse.Consensus) int
 }
 
+// offers reports whether a client may take r as a new guard. TorPS asks less than
+// tor does today, and tests Fast and Stable for each circuit.
+func offers(model GuardModel, n *selector.Network, r *selector.Relay) bool {
+	switch model.(type) {
+	case TorPSGuards, *TorPSGuards:
+		return r.Flags.Has(consensusparse.Guard | consensusparse.Running | consensusparse.Valid)
+	}
+	return n.Eligible(r, selector.Guard, selector.Target{})
+}
+
 const (
 	maxGuards   = 20 // the size of tor's smallest sample
 	maxLifetime = 3650 * day

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -32,19 +33,21 @@ type hops struct{ guard, middle, exit *selector.Relay }
 // A population is the clients of all schemes. No client's fate depends on
 // another's, which is why the number of workers cannot change the result.
 type population struct {
-	cfg      *Config
-	start    time.Time
-	schedule *cursor
-	clients  []client // Config.Clients for each scheme in turn
-	batch    []request
-	records  []hops // for each client, one for each request of the batch
+	cfg        *Config
+	from, size int // as in its cohort
+	start      time.Time
+	schedule   *cursor
+	clients    []client // size for each scheme in turn
+	batch      []request
+	records    []hops // for each client, one for each request of the batch
 }
 
-func newPopulation(cfg *Config, start time.Time) *population {
-	p := &population{cfg: cfg, start: start, schedule: cfg.User.from(start)}
-	p.clients = make([]client, len(cfg.Schemes)*cfg.Clients)
+func newPopulation(c *cohort, start time.Time) *population {
+	cfg := c.cfg
+	p := &population{cfg: cfg, from: c.from, size: c.size, start: start, schedule: cfg.User.from(start)}
+	p.clients = make([]client, len(cfg.Schemes)*p.size)
 	for i := range p.clients {
-		p.clients[i].init(cfg, i%cfg.Clients)
+		p.clients[i].init(cfg, p.from+i%p.size)
 	}
 	size := maxBatch
 	if cfg.OnStream != nil {
@@ -59,9 +62,9 @@ func newPopulation(cfg *Config, start time.Time) *population {
 func (p *population) live(ctx context.Context, e *epoch) error {
 	for first := true; p.nextBatch(e.until) || first; first = false {
 		p.inParallel(ctx, func(i int, batch []request) {
-			c, v := &p.clients[i], &e.views[i/p.cfg.Clients]
+			c, v := &p.clients[i], &e.views[i/p.size]
 			if first {
-				c.moveTo(v.table.Network(), e.from.Sub(p.start))
+				c.moveTo(v, e.from.Sub(p.start))
 			}
 			var records []hops
 			if p.records != nil {
@@ -132,13 +135,13 @@ func (p *population) report(e *epoch) error {
 	if p.cfg.OnStream != nil {
 		for j, req := range p.batch {
 			for i := range p.clients {
-				h, scheme := p.records[i*len(p.batch)+j], i/p.cfg.Clients
+				h, scheme := p.records[i*len(p.batch)+j], i/p.size
 				if h.guard == nil {
 					continue
 				}
 				hostile := e.views[scheme].hostile
 				err := p.cfg.OnStream(Stream{
-					Scheme: scheme, Client: i % p.cfg.Clients, Time: req.Now, Visit: req.visit,
+					Scheme: scheme, Client: p.from + i%p.size, Time: req.Now, Visit: req.visit,
 					Guard: h.guard, Middle: h.middle, Exit: h.exit,
 					HostileGuard: hostile[h.guard.Index], HostileExit: hostile[h.exit.Index],
 				})
@@ -153,7 +156,10 @@ func (p *population) report(e *epoch) error {
 		if _, next := p.schedule.peek(); next.Before(reached) {
 			reached = next
 		}
-		p.cfg.OnProgress(reached.Sub(p.start))
+		// Unless the length is known, earlier cohorts count as being where this one is.
+		now := reached.Sub(p.start)
+		done := float64(cmp.Or(p.cfg.Duration, now))*float64(p.from) + float64(now)*float64(p.size)
+		p.cfg.OnProgress(time.Duration(done / float64(p.cfg.Clients)).Round(time.Second))
 	}
 	return nil
 }

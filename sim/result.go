@@ -72,13 +72,13 @@ func wilson(hits, trials int) Share {
 	return s
 }
 
-func newResult(line *timeline, w *world, p *population) (*Result, error) {
+func newResult(line *timeline, w *world, tallies []tally) (*Result, error) {
 	r := &Result{Start: line.start, End: line.end, Coverage: line.coverage, Warnings: w.finalWarnings()}
-	if a := &w.cfg.Adversary; (len(a.Families) > 0 || a.TopFamilies > 0) && r.Coverage.Described == 0 {
+	if a := &w.cfg.Adversary; (len(a.Families) > 0 || a.TopFamilies > 0 || a.MatchFamily != nil) && r.Coverage.Described == 0 {
 		r.Warnings = append(r.Warnings, "without descriptors no families are known: each of the adversary's is a single relay")
 	}
-	for i, clients := range slices.Collect(slices.Chunk(p.clients, w.cfg.Clients)) {
-		o, failure := newOutcome(clients, w.guardsAtOnce)
+	for i := range tallies {
+		o, failure := tallies[i].outcome(), tallies[i].failure
 		o.Name, o.Adversary = w.cfg.Schemes[i].Name, w.footprints[i]
 		switch {
 		case o.Streams == 0 && failure == nil:
@@ -93,28 +93,71 @@ func newResult(line *timeline, w *world, p *population) (*Result, error) {
 	return r, nil
 }
 
-// newOutcome also returns why a stream failed, if any did.
-func newOutcome(clients []client, guardsAtOnce int) (o Outcome, failure error) {
-	var exposed, used, rotations int
-	for i := range clients {
-		c := &clients[i]
-		o.Streams += c.streams
-		o.CompromisedStreams += c.compromised
-		o.FailedStreams += c.failed
-		if c.compromised > 0 {
-			o.FirstCompromise = append(o.FirstCompromise, c.firstCompromise)
-		}
-		if c.usedHostileGuard {
-			exposed++
-		}
-		used += c.guardsUsed
-		rotations += max(c.guardsUsed-guardsAtOnce, 0)
-		if failure == nil {
-			failure = c.failure
+// A Client is what became of one client.
+type Client struct {
+	Scheme int // index in Config.Schemes
+	Number int
+	// Followed is how long the run lasted. FirstCompromise is the time from its start
+	// to the first compromised stream, if there was one.
+	Followed, FirstCompromise time.Duration
+	// These are as in an [Outcome].
+	Streams, CompromisedStreams, FailedStreams int64
+	HostileGuard                               bool
+	GuardsUsed                                 int
+}
+
+// A tally sums up the clients of one scheme.
+type tally struct {
+	sums                     Outcome
+	exposed, used, rotations int
+	failure                  error // why a stream failed, if any did
+}
+
+// count adds the clients of a cohort to the tallies of their schemes.
+func (c *cohort) count(clients []client, tallies []tally) error {
+	for number := range c.size {
+		for scheme := range tallies {
+			one := &clients[scheme*c.size+number]
+			tallies[scheme].add(one, c.world.guardsAtOnce)
+			if c.cfg.OnClient == nil {
+				continue
+			}
+			err := c.cfg.OnClient(Client{
+				Scheme: scheme, Number: c.from + number, Followed: c.line.end.Sub(c.line.start), FirstCompromise: one.firstCompromise,
+				Streams: one.streams, CompromisedStreams: one.compromised, FailedStreams: one.failed,
+				HostileGuard: one.usedHostileGuard, GuardsUsed: one.guardsUsed,
+			})
+			if err != nil {
+				return err
+			}
 		}
 	}
+	return nil
+}
+
+func (t *tally) add(c *client, guardsAtOnce int) {
+	o := &t.sums
+	o.Clients++
+	o.Streams += c.streams
+	o.CompromisedStreams += c.compromised
+	o.FailedStreams += c.failed
+	if c.compromised > 0 {
+		o.FirstCompromise = append(o.FirstCompromise, c.firstCompromise)
+	}
+	if c.usedHostileGuard {
+		t.exposed++
+	}
+	t.used += c.guardsUsed
+	t.rotations += max(c.guardsUsed-guardsAtOnce, 0)
+	if t.failure == nil {
+		t.failure = c.failure
+	}
+}
+
+func (t *tally) outcome() Outcome {
+	o := t.sums
 	slices.Sort(o.FirstCompromise)
-	o.Clients, o.HostileGuard = len(clients), wilson(exposed, len(clients))
-	o.GuardsUsed, o.GuardRotations = float64(used)/float64(o.Clients), float64(rotations)/float64(o.Clients)
-	return o, failure
+	o.HostileGuard = wilson(t.exposed, o.Clients)
+	o.GuardsUsed, o.GuardRotations = float64(t.used)/float64(o.Clients), float64(t.rotations)/float64(o.Clients)
+	return o
 }

@@ -12,6 +12,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -44,16 +45,26 @@ type Config struct {
 	Guards    GuardModel // nil means TorGuards{}
 	Adversary Adversary
 
-	// Seed fixes the result, whatever Jobs is.
+	// AllowSameSubnet is as in [selector.Rules].
+	AllowSameSubnet bool
+
+	// Seed fixes the result, whatever Jobs and Cohort are.
 	Seed uint64
 	// Jobs is the number of goroutines that run clients; 0 means GOMAXPROCS.
 	Jobs int
+	// Cohort, if set, bounds memory: only so many clients of each scheme live at
+	// once, at some 5 kB each. Run then ranges over the consensuses once for each
+	// cohort, and must find the same ones each time.
+	Cohort int
 
 	// OnStream, if set, sees every stream that found a circuit, in order of
-	// time, then scheme, then client. An error ends the run.
+	// cohort, then time, then scheme, then client. An error ends the run.
 	OnStream func(Stream) error
-	// OnProgress, if set, is told now and then how much time has been simulated.
-	// It and OnStream are called from one goroutine at a time.
+	// OnClient, if set, sees what became of each client, in order of number and
+	// then scheme. An error ends the run.
+	OnClient func(Client) error
+	// OnProgress, if set, is told now and then how much time has been simulated,
+	// as a mean over the cohorts. The callbacks are called from one goroutine at a time.
 	OnProgress func(time.Duration)
 }
 
@@ -80,6 +91,8 @@ func (c *Config) Validate() error {
 		return fmt.Errorf("%d clients: want 1 to %d", c.Clients, maxClients)
 	case c.Duration < 0 || c.Duration > maxSpan:
 		return errors.New("the duration must lie between 0 and 100 years")
+	case c.Cohort < 0:
+		return fmt.Errorf("cohorts of %d clients: want 1 or more, or 0 for all at once", c.Cohort)
 	case c.Jobs < 0:
 		return fmt.Errorf("%d jobs: want 1 or more, or 0 for one a core", c.Jobs)
 	}
@@ -132,10 +145,37 @@ func Run(ctx context.Context, cfg Config, consensuses iter.Seq2[*consensusparse.
 		cfg.Jobs = runtime.GOMAXPROCS(0)
 	}
 
+	size := cmp.Or(cfg.Cohort, cfg.Clients)
+	tallies := make([]tally, len(cfg.Schemes))
+	var first *cohort
+	for from := 0; from < cfg.Clients; from += size {
+		c := &cohort{cfg: &cfg, from: from, size: min(size, cfg.Clients-from), line: timeline{limit: cfg.Duration}}
+		clients, err := c.live(ctx, consensuses)
+		if err != nil {
+			return nil, err
+		}
+		if first = cmp.Or(first, c); c.line != first.line {
+			return nil, errors.New("the consensuses changed between two cohorts of clients")
+		}
+		if err := c.count(clients, tallies); err != nil {
+			return nil, err
+		}
+	}
+	return newResult(&first.line, first.world, tallies)
+}
+
+// A cohort is the clients of each scheme that go through the consensuses together.
+type cohort struct {
+	cfg        *Config
+	from, size int // the number of its first client, and how many it has of each scheme
+	line       timeline
+	world      *world
+}
+
+// live returns the clients of each scheme in turn, as they are at the end.
+func (c *cohort) live(ctx context.Context, consensuses iter.Seq2[*consensusparse.Directory, error]) ([]client, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	var (
-		line    = timeline{limit: cfg.Duration}
-		world   *world
 		clients *population
 		// The clients live through one epoch while the next is read and weighed.
 		wait = func() error { return nil }
@@ -144,15 +184,15 @@ func Run(ctx context.Context, cfg Config, consensuses iter.Seq2[*consensusparse.
 		cancel()
 		_ = wait() // only to leave nothing running: a result has been decided
 	}()
-	for span, err := range line.spans(consensuses) {
+	for span, err := range c.line.spans(consensuses) {
 		if err != nil {
 			return nil, err
 		}
-		if world == nil {
-			world, clients = newWorld(&cfg, span.from), newPopulation(&cfg, span.from)
+		if c.world == nil {
+			c.world, clients = newWorld(c.cfg, span.from), newPopulation(c, span.from)
 		}
-		for _, part := range span.cut(world.arrival) {
-			e, err := world.epoch(part)
+		for _, part := range span.cut(c.world.arrival) {
+			e, err := c.world.epoch(part)
 			if err != nil {
 				return nil, fmt.Errorf("consensus of %s: %w", formatTime(span.dir.Consensus.ValidAfter), err)
 			}
@@ -162,10 +202,7 @@ func Run(ctx context.Context, cfg Config, consensuses iter.Seq2[*consensusparse.
 			wait = background(func() error { return clients.live(ctx, e) })
 		}
 	}
-	if err := wait(); err != nil {
-		return nil, err
-	}
-	return newResult(&line, world, clients)
+	return clients.clients, wait()
 }
 
 // background starts f, and returns a function that waits for its error.

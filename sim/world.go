@@ -5,8 +5,10 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
+	"github.com/waterfill/waterfill/internal/caveat"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 )
@@ -29,7 +31,14 @@ type Footprint struct {
 // A view is the network as one scheme's clients meet it.
 type view struct {
 	table   *selector.Table
-	hostile []bool // by Relay.Index
+	hostile []bool       // by Relay.Index
+	guards  func() *pool // those that a client may take as new ones
+}
+
+func newView(t *selector.Table, hostile []bool, model GuardModel) view {
+	return view{t, hostile, sync.OnceValue(func() *pool {
+		return newPool(t, selector.Guard, func(r *selector.Relay) bool { return offers(model, t.Network(), r) })
+	})}
 }
 
 // An epoch is a time during which nothing about the network changes.
@@ -48,9 +57,9 @@ type world struct {
 	footprints []*Footprint // by scheme; nil until then
 	arrived    bool
 
-	guardsAtOnce int // the most that a client was to use side by side
-	warnings     []string
-	moreWarnings bool
+	guardsAtOnce    int // the most that a client was to use side by side
+	warnings, kinds []string
+	moreWarnings    bool
 }
 
 func newWorld(cfg *Config, start time.Time) *world {
@@ -83,11 +92,11 @@ func (w *world) epoch(s span) (*epoch, error) {
 			}
 		}
 		if i == 0 || !w.fleets[i].equal(w.fleets[i-1]) {
-			if st, err = newStage(s.dir, w.fleets[i]); err != nil {
+			if st, err = newStage(s.dir, w.fleets[i], w.cfg.AllowSameSubnet); err != nil {
 				return nil, err
 			}
 			if st.noFooter != nil {
-				w.warn(fmt.Sprintf("with the added relays the authorities would publish %v", st.noFooter))
+				w.warn("", fmt.Sprintf("with the added relays the authorities would publish %v", st.noFooter))
 			}
 			if w.arrived {
 				takenOver = w.takeover.mark(st.network, st.hostile)
@@ -98,12 +107,12 @@ func (w *world) epoch(s span) (*epoch, error) {
 			return nil, fmt.Errorf("%s: %w", scheme.Name, err)
 		}
 		for _, warning := range table.Weights().Warnings {
-			w.warn(scheme.Name + ": " + warning)
+			w.warn(scheme.Name+": ", warning)
 		}
 		if w.arrived && adversary.adds() && strings.HasPrefix(table.Weights().Name, "published") {
-			w.warn(scheme.Name + ": published weights cannot follow the added relays, which get the footer's; the scheme wf recomputes the water level")
+			w.warn(scheme.Name+": ", "published weights cannot follow the added relays, which get the footer's; the scheme wf recomputes the water level")
 		}
-		v := view{table, st.hostile}
+		v := newView(table, st.hostile, w.cfg.Guards)
 		if arriving {
 			w.footprints[i] = w.footprint(v, w.fleets[i], takenOver, s.from)
 		}
@@ -115,42 +124,24 @@ func (w *world) epoch(s span) (*epoch, error) {
 func (w *world) footprint(v view, f fleet, takenOver int, now time.Time) *Footprint {
 	visits := w.cfg.User.visits
 	target := visits[max(slices.IndexFunc(visits, func(v Visit) bool { return v.Port != 0 }), 0)].target()
+	exits := newPool(v.table, selector.Exit, func(r *selector.Relay) bool { return v.table.Network().Eligible(r, selector.Exit, target) })
 	return &Footprint{
 		Arrival: now, AddedGuards: len(f.guards), AddedExits: len(f.exits), TakenOver: takenOver,
-		GuardShare: v.hostileShare(selector.Guard, target), ExitShare: v.hostileShare(selector.Exit, target), Target: target,
+		GuardShare: v.guards().share(v.hostile), ExitShare: exits.share(v.hostile), Target: target,
 		LoadCase: abwrs.Sum(v.table.Network().Consensus()).Case(), Levels: maps.Clone(v.table.Weights().Levels),
 	}
-}
-
-func (v view) hostileShare(pos selector.Position, target selector.Target) float64 {
-	n := v.table.Network()
-	var hostile, total float64
-	for i, weight := range v.table.Weights().Relays {
-		if n.Eligible(&n.Relays()[i], pos, target) {
-			total += weight[pos]
-			if v.hostile[i] {
-				hostile += weight[pos]
-			}
-		}
-	}
-	if total == 0 {
-		return 0
-	}
-	return hostile / total
 }
 
 // maxWarnings keeps a scheme that words its warning anew every hour from filling memory.
 const maxWarnings = 16
 
-// warn keeps the first warning of each kind: they recur with other figures.
-func (w *world) warn(warning string) {
-	words := func(s string) []string {
-		return slices.DeleteFunc(strings.Fields(s), func(word string) bool { return strings.ContainsAny(word, "0123456789") })
-	}
-	switch {
-	case slices.ContainsFunc(w.warnings, func(old string) bool { return slices.Equal(words(old), words(warning)) }):
+// warn keeps the first warning of each kind: they recur with other figures, and
+// for other schemes.
+func (w *world) warn(prefix, warning string) {
+	switch kind := caveat.Kind(warning); {
+	case slices.Contains(w.kinds, kind):
 	case len(w.warnings) < maxWarnings:
-		w.warnings = append(w.warnings, warning)
+		w.warnings, w.kinds = append(w.warnings, prefix+warning), append(w.kinds, kind)
 	default:
 		w.moreWarnings = true
 	}
@@ -175,5 +166,8 @@ func (w *world) finalWarnings() []string {
 		unseen = append(unseen, "the adversary's relay "+id.String()+" is in no consensus since its arrival")
 	}
 	slices.Sort(unseen)
+	for _, subnet := range w.takeover.empty {
+		unseen = append(unseen, "the adversary's range "+subnet.String()+" holds no relay")
+	}
 	return append(warnings, unseen...)
 }

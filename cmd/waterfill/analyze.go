@@ -3,18 +3,11 @@ package main
 import (
 	"errors"
 	"fmt"
-	"path/filepath"
-	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/waterfill/waterfill/anonymity"
-	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/analyze"
-	"github.com/waterfill/waterfill/internal/geo"
-	"github.com/waterfill/waterfill/internal/geoip"
 )
 
 func init() { commands = append(commands, newAnalyzeCommand) }
@@ -24,6 +17,7 @@ var recordedSchemes = []string{"abwrs", "wf", "wf-equalized", "wf-family", "wf-s
 
 type analyzeCommand struct {
 	cmd       *cobra.Command
+	input     *input
 	schemes   *schemeFlags
 	port      uint16
 	json, csv bool
@@ -37,10 +31,9 @@ func newAnalyzeCommand() *cobra.Command {
 		Short: "Compare how well the schemes hide a client, and what they cost",
 		Long: `Compare how well the schemes hide a client, and what they cost.
 
-INPUT is a consensus file, a tor data directory, an archive, or - for standard
-input. The figures are exact, not sampled. Several consensuses give a time
-series. Families need descriptors: a data directory has them, or see --onionoo
-and --descriptors.
+The figures are exact, not sampled. Several consensuses give a time series.
+Families need descriptors: a data directory has them, or see --onionoo and
+--descriptors.
 
 Without --selector the table compares the schemes that a user chooses among.
 JSON and CSV then have ` + strings.Join(recordedSchemes, ", ") + ".",
@@ -51,9 +44,10 @@ JSON and CSV then have ` + strings.Join(recordedSchemes, ", ") + ".",
 		Args: cobra.MinimumNArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error { return c.run(args) },
 	}
-	addInputFlags(c.cmd)
+	c.input = addInput(c.cmd)
 	c.schemes = addSchemeListFlag(c.cmd, "abwrs", "wf", "wf-capped", "wf-spread")
-	c.schemes.operators.addOnionoo()
+	c.input.addOnionoo(c.schemes.operators)
+	c.input.addSameSubnet()
 	flags := c.cmd.Flags()
 	flags.Uint16Var(&c.port, "port", 443, "the destination `port`")
 	flags.BoolVar(&c.json, "json", false, "print a line of JSON for each consensus")
@@ -71,17 +65,19 @@ func (c *analyzeCommand) run(inputs []string) error {
 	}
 	// A failure late in a long run should cost no more than it must: what was
 	// measured is still printed, and one file that fails does not stop the other.
-	readErr := c.read(a, inputs)
+	readErr := (&analyzeSeries{analyzeCommand: c, analysis: a}).read(inputs)
 	a.Notes = c.schemes.operators.notes()
 	errs := []error{readErr}
 	if a.Len() > 0 && !c.json && !c.csv {
-		errs = append(errs, a.WriteText(c.cmd.OutOrStdout()))
+		errs = append(errs, writeTable(c.cmd, a.WriteText))
 	}
 	if readErr != nil {
 		return errors.Join(errs...) // a file would not show that it is incomplete
 	}
 	if c.html != "" {
-		errs = append(errs, writeFile(c.html, a.Page().WriteHTML))
+		page := a.Page()
+		page.Warnings = warnings(c.cmd)
+		errs = append(errs, writeFile(c.html, page.WriteHTML))
 	}
 	if c.svg != "" {
 		if chart, ok := a.WaterLevel(); ok {
@@ -97,11 +93,10 @@ func (c *analyzeCommand) newAnalysis() (*analyze.Analysis, error) {
 	if c.port == 0 {
 		return nil, usageError{errors.New("--port must be from 1 to 65535")}
 	}
-	operators := c.schemes.operators
-	if len(operators.geoip) == 0 && operators.onionoo == "" {
-		// Relays are located by IPv4 address, and the other table is the larger.
-		operators.geoip = slices.DeleteFunc(geoip.Installed(), func(path string) bool { return filepath.Base(path) == "geoip6" })
+	if err := checkOutputs(c.cmd, "html", "svg"); err != nil {
+		return nil, err
 	}
+	c.schemes.operators.onlyIPv4()
 	if (c.json || c.csv) && !c.schemes.chosen {
 		c.schemes.names = recordedSchemes
 	}
@@ -113,65 +108,9 @@ func (c *analyzeCommand) newAnalysis() (*analyze.Analysis, error) {
 	for _, s := range schemes {
 		a.Schemes = append(a.Schemes, analyze.Scheme{Name: s.name, Summary: s.summary, Scheme: s.Scheme})
 	}
-	if countries, err := operators.countries(); err == nil {
-		a.Country = countries.of
-	} else if !errors.Is(err, geo.ErrNoDatabase) {
-		return nil, err
-	}
-	ases, err := operators.ases()
-	if ases != nil {
-		a.AS, a.ASName = ases.of, ases.name
+	countries, ases, err := c.schemes.operators.available()
+	if a.Country, a.AS = countries.locator(), ases.locator(); ases != nil {
+		a.ASName = ases.name
 	}
 	return a, err
-}
-
-// read adds the inputs to a, and prints JSON and CSV as they come.
-func (c *analyzeCommand) read(a *analyze.Analysis, inputs []string) error {
-	var (
-		previous time.Time
-		repeated int
-		pathless []error
-	)
-	err := c.schemes.operators.eachInput(inputs, func(dir *consensusparse.Directory) error {
-		if a.Len() > 0 && dir.Consensus.ValidAfter.Equal(previous) {
-			repeated++
-			return nil
-		}
-		n, err := offlineNetwork(dir)
-		if err != nil {
-			return err
-		}
-		result, err := a.Add(n)
-		if errors.Is(err, anonymity.ErrNoPath) {
-			pathless = append(pathless, err)
-			return nil
-		} else if err != nil {
-			return err
-		}
-		previous = result.ValidAfter
-		for _, w := range a.Weights() {
-			c.schemes.warn(w)
-		}
-		switch {
-		case c.json:
-			return writeJSON(c.cmd.OutOrStdout(), result)
-		case c.csv:
-			return result.WriteCSV(c.cmd.OutOrStdout(), a.Len() == 1)
-		}
-		return nil
-	})
-	switch {
-	case err != nil:
-		return err
-	case a.Len() == 0 && len(pathless) > 0:
-		return pathless[0]
-	case a.Len() == 0:
-		return errors.New("the input holds no consensus")
-	case len(pathless) > 0:
-		warnf(c.cmd, "consensuses left out for want of a path: %d; the first: %v", len(pathless), pathless[0])
-	}
-	if repeated > 0 {
-		warnf(c.cmd, "consensuses left out for repeating an earlier one's time: %d", repeated)
-	}
-	return nil
 }

@@ -23,9 +23,9 @@ filled pool. Nothing else changes, so the old signatures no longer hold.`,
   waterfill paths annotated --selector auto`,
 		Args: cobra.ExactArgs(1),
 	}
-	addInputFlags(cmd)
+	in := addInput(cmd)
 	schemes := addSchemeFlag(cmd, "wf")
-	schemes.operators.addOnionoo()
+	in.addOnionoo(schemes.operators)
 	output := cmd.Flags().StringP("output", "o", "", "write to this `file`, not to standard output")
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -33,7 +33,10 @@ filled pool. Nothing else changes, so the old signatures no longer hold.`,
 		if err != nil {
 			return err
 		}
-		input, err := schemes.operators.loadContents(args[0])
+		if err := checkOutputs(cmd, "output"); err != nil {
+			return err
+		}
+		input, unknown, err := in.newest(args[0])
 		if err != nil {
 			return err
 		}
@@ -41,6 +44,7 @@ filled pool. Nothing else changes, so the old signatures no longer hold.`,
 		if err != nil {
 			return err
 		}
+		unknown.ofWeights(weights).warn(cmd)
 		schemes.warn(weights)
 		write := func(w io.Writer) error {
 			_, err := w.Write(document)

@@ -60,16 +60,15 @@ func TestAnnotateWithEachScheme(t *testing.T) {
 	}
 }
 
-func TestAnnotateInPlace(t *testing.T) {
-	document, path := docgen.Random(1, 40).Consensus(), filepath.Join(t.TempDir(), "consensus")
-	if err := os.WriteFile(path, document, 0o600); err != nil {
-		t.Fatal(err)
+func TestAnnotateAgain(t *testing.T) {
+	document, path := docgen.Random(1, 40).Consensus(), filepath.Join(t.TempDir(), "annotated")
+	waterfill(t, string(document), "annotate", "-", "-o", path, "--selector", "wf-equalized")
+	first, _ := os.ReadFile(path)
+	refused := waterfill(t, string(document), "annotate", "-", "-o", path, "--selector", "distributor", "--bound", "1")
+	if kept, _ := os.ReadFile(path); refused.status != 1 || !strings.Contains(refused.stderr, "cannot be published") || len(kept) == 0 || string(kept) != string(first) {
+		t.Fatalf("got %+v, and the file has %d of its %d bytes", refused, len(kept), len(first))
 	}
-	refused := waterfill(t, "", "annotate", path, "-o", path, "--selector", "distributor", "--bound", "1")
-	if kept, _ := os.ReadFile(path); refused.status != 1 || !strings.Contains(refused.stderr, "cannot be published") || string(kept) != string(document) {
-		t.Fatalf("got %+v, and the file has %d of its %d bytes", refused, len(kept), len(document))
-	}
-	got, piped := waterfill(t, "", "annotate", path, "-o", path), waterfill(t, string(document), "annotate", "-")
+	got, piped := waterfill(t, string(document), "annotate", "-", "-o", path), waterfill(t, string(document), "annotate", "-")
 	if written, _ := os.ReadFile(path); got.status != 0 || got.stdout != "" || string(written) != piped.stdout || !strings.Contains(piped.stdout, "\nwfbw ") {
 		t.Errorf("got %+v; the file has %d bytes and the pipe %d", got, len(written), len(piped.stdout))
 	}

@@ -17,6 +17,7 @@ func init() { commands = append(commands, newCoexistCommand) }
 
 // coexistFlags are the flags of the command coexist.
 type coexistFlags struct {
+	input    *input
 	schemes  *schemeFlags
 	cfg      coexist.Config
 	relays   int
@@ -50,7 +51,7 @@ result says so if the CPU, not the relays' limits, may have set the pace.`,
 	flags.DurationVar(&f.cfg.Duration, "duration", 15*time.Second, "the `time` during which each run starts downloads")
 	flags.DurationVar(&f.cfg.Delay, "delay", 20*time.Millisecond, "the `time` that each link takes, each way")
 	flags.Uint64Var(&f.cfg.Seed, "seed", 0, "the `number` that fixes the schedule of downloads (default: a random one, which is printed)")
-	addInputFlags(cmd)
+	f.input = addInput(cmd)
 	f.schemes = addSchemeFlag(cmd, "wf", schemeChoice{"flat-guards", "all guards weighed alike: a bad scheme, to see that the test can fail", fixedScheme(coexist.FlatGuards())})
 	flags.BoolVar(&f.json, "json", false, "print JSON instead of the tables")
 	flags.StringVar(&f.html, "html", "", "also write a page with plots to this `file`")
@@ -78,15 +79,15 @@ func (f *coexistFlags) configure(cmd *cobra.Command, args []string) error {
 			return fmt.Errorf("--html %s: %w", f.html, cause(err))
 		}
 	}
-	if len(args) == 0 {
-		return nil
+	if err := checkOutputs(cmd, "html"); err != nil || len(args) == 0 {
+		return err
 	}
-	contents, err := loadContents(cmd, args[0])
+	contents, _, err := f.input.newest(args[0]) // only flags and bandwidths matter
 	if err != nil {
 		return err
 	}
 	dir := contents.Directory
-	network, err := offlineNetwork(dir)
+	network, err := f.input.network(dir)
 	if err != nil {
 		return err
 	}
@@ -108,11 +109,12 @@ func (f *coexistFlags) run(cmd *cobra.Command, args []string) error {
 	if result.Bottleneck.CPUBound {
 		warnf(cmd, "the CPU may be the bottleneck: %s", result.Bottleneck.Reasons[0])
 	}
+	result.Warnings = warnings(cmd)
 	// A failure of one output must not cost the other.
 	if f.json {
 		err = writeJSON(cmd.OutOrStdout(), result)
 	} else {
-		err = result.WriteText(cmd.OutOrStdout())
+		err = writeTable(cmd, result.WriteText)
 	}
 	if f.html != "" {
 		err = errors.Join(err, writeFile(f.html, result.WriteHTML))

@@ -3,6 +3,8 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -14,6 +16,7 @@ import (
 func init() { commands = append(commands, newInspect) }
 
 type inspectFlags struct {
+	input        *input
 	verify, json bool
 	certs        []string
 	authorities  string
@@ -36,7 +39,7 @@ cached-certs. A good signature says who wrote a consensus, not that it is curren
 		Args: cobra.ExactArgs(1),
 		RunE: f.run,
 	}
-	addInputFlags(cmd)
+	f.input = addInput(cmd)
 	flags := cmd.Flags()
 	flags.BoolVar(&f.verify, "verify", false, "fail unless more than half of the authorities gave a good signature")
 	flags.StringArrayVar(&f.certs, "certs", nil, "also take key certificates from this file, folder or archive (`PATH`; may be repeated)")
@@ -52,7 +55,7 @@ func (f *inspectFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	in, bar, err := openInputs(cmd, args)
+	in, bar, err := f.input.open(args)
 	if err != nil {
 		return err
 	}
@@ -67,10 +70,13 @@ func (f *inspectFlags) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	result, verifyErr := inspect(contents, opts)
-	if f.json {
+	if result.inspectedConsensus != nil {
+		result.warnOfAbsent(cmd, opts.Authorities)
+	}
+	if result.Warnings = warnings(cmd); f.json {
 		err = writeJSON(cmd.OutOrStdout(), result)
 	} else {
-		err = result.writeText(cmd.OutOrStdout(), time.Now())
+		err = writeTable(cmd, func(w io.Writer) error { return result.writeText(w, time.Now()) })
 	}
 	if err == nil && f.verify && verifyErr != nil {
 		return fmt.Errorf("%s: %w%s", contents.Name, verifyErr, result.hint())
@@ -97,10 +103,8 @@ func parseVerifyTime(s string) (time.Time, error) {
 	case "now":
 		return time.Now().Truncate(time.Second), nil
 	}
-	for _, layout := range []string{time.DateOnly, time.DateTime, "2006-01-02 15:04", "2006-01-02T15:04:05", time.RFC3339} {
-		if t, err := time.Parse(layout, s); err == nil {
-			return t, nil
-		}
+	if t, _, ok := parseTime(s); ok {
+		return t, nil
 	}
 	return time.Time{}, fmt.Errorf("--at %q: want valid-after, now, or YYYY-MM-DD [HH:MM:SS]", s)
 }
@@ -109,6 +113,7 @@ func parseVerifyTime(s string) (time.Time, error) {
 type inspection struct {
 	*inspectedConsensus           // nil if the input holds none
 	Found               inventory `json:"found"`
+	Warnings            []string  `json:"warnings,omitempty"`
 }
 
 // An inventory is archive.Counts with JSON keys.
@@ -192,24 +197,28 @@ func inspect(contents *archive.Contents, opts consensusparse.VerifyOptions) (ins
 	return result, err
 }
 
-// hint names the flag for the commonest reason why signatures did not count.
-func (c *inspectedConsensus) hint() string {
-	counts := map[consensusparse.SignatureStatus]int{}
-	commonest := consensusparse.SignatureGood
-	for _, s := range c.Signatures {
-		if s.status != consensusparse.SignatureGood {
-			if counts[s.status]++; counts[s.status] > counts[commonest] {
-				commonest = s.status
-			}
+// warnOfAbsent names the authorities of the user's that have not signed.
+func (c *inspectedConsensus) warnOfAbsent(cmd *cobra.Command, named []consensusparse.DirAuthority) {
+	for _, a := range named {
+		if !slices.ContainsFunc(c.Signatures, func(s inspectedSignature) bool { return s.Identity == a.Identity }) {
+			warnf(cmd, "--authorities: %v has not signed this consensus", a.Identity)
 		}
 	}
-	switch commonest {
-	case consensusparse.SignatureNoCertificate:
-		return "; give the certificates of its time with --certs"
-	case consensusparse.SignatureUntrusted:
-		return "; for an old or a private network, name its authorities with --authorities"
-	case consensusparse.SignatureBad:
-		return "; the document was changed after it was signed"
+}
+
+// hint names what to do about each reason why signatures did not count.
+func (c *inspectedConsensus) hint() (text string) {
+	for _, h := range []struct {
+		status consensusparse.SignatureStatus
+		advice string
+	}{
+		{consensusparse.SignatureUntrusted, "for an old or a private network, name its authorities with --authorities"},
+		{consensusparse.SignatureNoCertificate, "give the certificates of its time with --certs"},
+		{consensusparse.SignatureBad, "the document was changed after it was signed"},
+	} {
+		if slices.ContainsFunc(c.Signatures, func(s inspectedSignature) bool { return s.status == h.status }) {
+			text += "; " + h.advice
+		}
 	}
-	return ""
+	return text
 }

@@ -51,7 +51,7 @@ func (c *inspectedConsensus) writeSummary(w io.Writer, now time.Time) {
 	fmt.Fprintf(w, "Relays\t%s (%s)\n", report.Number(float64(c.Relays), 0), strings.Join(flags, ", "))
 	fmt.Fprintf(w, "Described\t%s (%s)\n", report.Number(float64(c.Described), 0), report.Percent(float64(c.Described)/float64(max(c.Relays, 1)), 1))
 	fmt.Fprintf(w, "Weights\t%s\n", strings.Join(weights, " "))
-	fmt.Fprintf(w, "Waterfilling\t%s; %s with published weights\n", switched, counted(c.PublishedWeights, "relay", "relays"))
+	fmt.Fprintf(w, "Waterfilling\t%s; %s with published weights\n", switched, report.Counted(c.PublishedWeights, "relay", "relays"))
 }
 
 func (c *inspectedConsensus) writeSignatures(w io.Writer) {
@@ -63,13 +63,16 @@ func (c *inspectedConsensus) writeSignatures(w io.Writer) {
 	for _, s := range c.Signatures {
 		fmt.Fprintf(w, "  %s\t%s\t%s\n", report.Printable(s.Nickname), s.Identity, s.Status)
 	}
+	if hint := c.hint(); !c.Verified && hint != "" {
+		fmt.Fprint(w, "\n", report.Wrap("Too few signatures count"+hint+"."))
+	}
 }
 
 func (n inventory) String() string {
 	var parts []string
 	add := func(n int, one, many string) {
 		if n > 0 {
-			parts = append(parts, counted(n, one, many))
+			parts = append(parts, report.Counted(n, one, many))
 		}
 	}
 	add(n.Consensuses, "consensus", "consensuses")
@@ -78,11 +81,4 @@ func (n inventory) String() string {
 	add(n.Certificates, "key certificate", "key certificates")
 	add(n.Skipped, "unreadable document", "unreadable documents")
 	return strings.Join(parts, ", ")
-}
-
-func counted(n int, one, many string) string {
-	if n == 1 {
-		return "1 " + one
-	}
-	return report.Number(float64(n), 0) + " " + many
 }

@@ -32,7 +32,9 @@ func newRoot() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	for _, build := range commands {
-		root.AddCommand(build())
+		cmd := build()
+		spellAlike(cmd)
+		root.AddCommand(cmd)
 	}
 	return root
 }
@@ -57,7 +59,7 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	root.SetIn(stdin)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
-	cmd, err := root.ExecuteContextC(ctx)
+	cmd, err := root.ExecuteContextC(withWarningLog(ctx))
 	if err == nil {
 		return 0
 	}

@@ -2,18 +2,20 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"net/netip"
+	"path/filepath"
+	"slices"
 	"sync"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/archive"
 	"github.com/waterfill/waterfill/internal/geo"
+	"github.com/waterfill/waterfill/internal/geoip"
 	"github.com/waterfill/waterfill/internal/onionoo"
-	"github.com/waterfill/waterfill/internal/report"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -27,10 +29,6 @@ type operatorFlags struct {
 	// ases are nil, and the error of countries wraps geo.ErrNoDatabase.
 	details         func() (*onionoo.Details, error)
 	countries, ases func() (*places, error)
-
-	// Of the consensuses that have been described:
-	farthest          time.Time // from the Onionoo document
-	relays, described int
 }
 
 // places puts relays in countries or ASes. It is safe for concurrent use.
@@ -48,9 +46,28 @@ func addOperatorFlags(cmd *cobra.Command) *operatorFlags {
 	return f
 }
 
-// addOnionoo is for commands that read an INPUT. A live client believes only descriptors.
-func (f *operatorFlags) addOnionoo() {
-	f.cmd.Flags().StringVar(&f.onionoo, "onionoo", "", "families, exit policies, ASes and countries: an Onionoo details `file`")
+// locator returns nil for no places.
+func (p *places) locator() func(*selector.Relay) string {
+	if p == nil {
+		return nil
+	}
+	return p.of
+}
+
+// onlyIPv4 spares the reading of tor's larger table, where only listed relays are located.
+func (f *operatorFlags) onlyIPv4() {
+	if len(f.geoip) == 0 && f.onionoo == "" {
+		f.geoip = slices.DeleteFunc(geoip.Installed(), func(path string) bool { return filepath.Base(path) == "geoip6" })
+	}
+}
+
+// available returns nil for what no source gives.
+func (f *operatorFlags) available() (countries, ases *places, err error) {
+	if countries, err = f.countries(); err != nil && !errors.Is(err, geo.ErrNoDatabase) {
+		return nil, nil, err
+	}
+	ases, err = f.ases()
+	return countries, ases, err
 }
 
 func (f *operatorFlags) readDetails() (*onionoo.Details, error) {
@@ -122,72 +139,11 @@ func locator(byAddress func(netip.Addr) string, byIdentity func(consensusparse.F
 	}
 }
 
-// loadContents is the function of that name, with descriptors from --onionoo.
-func (f *operatorFlags) loadContents(arg string) (*archive.Contents, error) {
-	details, err := f.details()
-	if err != nil {
-		return nil, err
-	}
-	contents, err := loadContents(f.cmd, arg)
-	if err == nil {
-		contents.Directory = f.describe(details, contents.Directory)
-		f.warnOfMismatch(details)
-	}
-	return contents, err
-}
-
-// eachInput is the function of that name, with descriptors from --onionoo.
-func (f *operatorFlags) eachInput(args []string, fn func(*consensusparse.Directory) error) error {
-	details, err := f.details()
-	if err != nil {
-		return err
-	}
-	defer f.warnOfMismatch(details)
-	return eachInput(f.cmd, args, func(dir *consensusparse.Directory) error { return fn(f.describe(details, dir)) })
-}
-
-func (f *operatorFlags) describe(details *onionoo.Details, dir *consensusparse.Directory) *consensusparse.Directory {
-	if f.onionoo == "" {
-		return dir
-	}
-	dir = details.Describe(dir)
-	if at := dir.Consensus.ValidAfter; f.farthest.IsZero() || at.Sub(details.Published).Abs() > f.farthest.Sub(details.Published).Abs() {
-		f.farthest = at
-	}
-	f.relays, f.described = f.relays+len(dir.Consensus.Relays), f.described+dir.Described()
-	return dir
-}
-
-func (f *operatorFlags) warnOfMismatch(details *onionoo.Details) {
-	for _, mismatch := range f.mismatches(details) {
-		warnf(f.cmd, "%s: %s", f.onionoo, mismatch)
-	}
-}
-
-// mismatches says how the Onionoo document fails to suit the consensuses read.
-func (f *operatorFlags) mismatches(details *onionoo.Details) (found []string) {
-	if f.relays == 0 {
-		return nil
-	}
-	if gap := f.farthest.Sub(details.Published).Abs(); gap > onionoo.Span {
-		found = append(found, fmt.Sprintf("it is of %s, %s days from the consensus of %s, when families, policies and addresses may have differed",
-			details.Published.Format(time.DateOnly), report.Number(gap.Hours()/24, 0), f.farthest.Format(time.DateOnly)))
-	}
-	if lacking := f.relays - f.described; lacking > f.relays/20 {
-		found = append(found, fmt.Sprintf("it lacks %s of the listed relays, which count as having no family", report.Percent(float64(lacking)/float64(f.relays), 0)))
-	}
-	return found
-}
-
 // notes say, for a report, what came from Onionoo.
 func (f *operatorFlags) notes() []string {
 	details, err := f.details()
 	if err != nil || f.onionoo == "" {
 		return nil
 	}
-	note := "Onionoo's document of " + details.Published.Format("2006-01-02 15:04") + " UTC stands in for missing descriptors"
-	for _, doubt := range append(f.mismatches(details), details.Warnings...) {
-		note += "; " + doubt
-	}
-	return []string{note + "."}
+	return []string{"Onionoo's document of " + details.Published.Format("2006-01-02 15:04") + " UTC stands in for missing descriptors."}
 }

@@ -129,8 +129,8 @@ func TestOnionooThatDoesNotSuit(t *testing.T) {
 		}
 	}
 	got := mustAnalyze(t, bareWithOnionoo(t, network, docgen.Network{Relays: network.Relays[:60]})...)
-	mentions(t, got.stderr, "it lacks 40% of the listed relays")
-	mentions(t, strings.Join(strings.Fields(got.stdout), " "), "it lacks 40% of the listed relays")
+	mentions(t, got.stderr, "40.0% of the relays have no descriptor")
+	mentions(t, strings.Join(strings.Fields(got.stdout), " "), "40.0% of the relays have no descriptor")
 
 	consensus := bareWithOnionoo(t, network, network)[0]
 	if got := waterfill(t, "", "paths", consensus, "--onionoo", consensus); got.status != 1 || !strings.Contains(got.stderr, fmt.Sprintf("--onionoo: %s: not an Onionoo", consensus)) {

@@ -10,8 +10,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-
-	"github.com/spf13/cobra"
 )
 
 // writeJSON writes v as one line, so that a series of results is JSON Lines.
@@ -19,15 +17,6 @@ func writeJSON[T any](w io.Writer, v T) error {
 	enc := json.NewEncoder(w)
 	enc.SetEscapeHTML(false)
 	return enc.Encode(v)
-}
-
-// warnf writes one line to standard error.
-func warnf(cmd *cobra.Command, format string, args ...any) {
-	stderr := cmd.ErrOrStderr()
-	if isTerminal(stderr) {
-		fmt.Fprint(stderr, "\r\x1b[K") // a progress bar may hold the line
-	}
-	fmt.Fprintf(stderr, "waterfill: warning: %s\n", fmt.Sprintf(format, args...))
 }
 
 // writeFile replaces the file at path with what write produces. If anything

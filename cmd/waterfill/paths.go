@@ -5,15 +5,18 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"net/netip"
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/selector"
 )
 
 func init() { commands = append(commands, newPaths) }
 
 type pathsOptions struct {
+	input  *input
 	port   uint16
 	count  uint
 	seed   uint64
@@ -25,13 +28,14 @@ func newPaths() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "paths INPUT",
 		Short:   "Draw paths from a consensus, each for a new client",
-		Long:    "Draw paths from a consensus, each for a new client, and print guard, middle and exit.",
+		Long:    "Draw paths from a consensus, each for a new client, and print guard, middle and\nexit, and then their addresses.",
 		Example: "  waterfill paths /var/lib/tor --selector wf -n 5",
 		Args:    cobra.ExactArgs(1),
 	}
 	schemes := addSchemeFlag(cmd, "auto")
-	schemes.operators.addOnionoo()
-	addInputFlags(cmd)
+	o.input = addInput(cmd)
+	o.input.addOnionoo(schemes.operators)
+	o.input.addSameSubnet()
 	flags := cmd.Flags()
 	flags.Uint16Var(&o.port, "port", 443, "the destination `port`")
 	flags.UintVarP(&o.count, "count", "n", 10, "draw `N` paths")
@@ -41,7 +45,7 @@ func newPaths() *cobra.Command {
 	return cmd
 }
 
-func (o *pathsOptions) run(cmd *cobra.Command, schemes *schemeFlags, input string) error {
+func (o *pathsOptions) run(cmd *cobra.Command, schemes *schemeFlags, arg string) error {
 	if o.port == 0 {
 		return usageError{fmt.Errorf("--port must be from 1 to 65535, not %d", o.port)}
 	}
@@ -49,12 +53,7 @@ func (o *pathsOptions) run(cmd *cobra.Command, schemes *schemeFlags, input strin
 	if err != nil {
 		return err
 	}
-	contents, err := schemes.operators.loadContents(input)
-	if err != nil {
-		return err
-	}
-	dir := contents.Directory
-	network, err := offlineNetwork(dir)
+	network, err := o.input.newestNetwork(arg)
 	if err != nil {
 		return err
 	}
@@ -65,10 +64,6 @@ func (o *pathsOptions) run(cmd *cobra.Command, schemes *schemeFlags, input strin
 	weights := table.Weights()
 	fmt.Fprintf(cmd.ErrOrStderr(), "waterfill: weights in force: %s (%s)\n", weights.Name, weights.Reason)
 	schemes.warnClient(weights, steerPaths)
-	if all, described := len(dir.Consensus.Relays), dir.Described(); described < all {
-		warnf(cmd, "%d of %d relays have no descriptor: their families are unknown, and where their policy is too, the Exit flag stands in for it",
-			all-described, all)
-	}
 
 	req := selector.Request{Target: selector.Target{Port: o.port}, Guards: selector.NewClient}
 	if cmd.Flags().Changed("seed") {
@@ -76,29 +71,48 @@ func (o *pathsOptions) run(cmd *cobra.Command, schemes *schemeFlags, input strin
 	}
 	out := bufio.NewWriter(cmd.OutOrStdout())
 	defer out.Flush() // whole lines, also on failure
-	for range o.count {
+	for i := range o.count {
 		if err := cmd.Context().Err(); err != nil {
 			return err
 		}
 		path, err := table.Select(req)
 		if err != nil {
-			return err
+			return o.input.explain(err)
 		}
-		if err := o.print(out, path); err != nil {
+		if err := o.print(cmd, out, path, i == 0); err != nil {
 			return err
 		}
 	}
 	return out.Flush()
 }
 
-func (o *pathsOptions) print(w io.Writer, p selector.Path) error {
-	if !o.asJSON {
-		_, err := fmt.Fprintf(w, "%-61v %-61v %v\n", p.Guard, p.Middle, p.Exit)
-		return err
+// print puts the header and the warnings with the first path.
+func (o *pathsOptions) print(cmd *cobra.Command, w io.Writer, p selector.Path, first bool) error {
+	guard, middle, exit := p.Guard.Addr.Addr(), p.Middle.Addr.Addr(), p.Exit.Addr.Addr()
+	if o.asJSON {
+		line := drawnPath{p.Guard.Identity, p.Middle.Identity, p.Exit.Identity, guard, middle, exit, nil}
+		if first {
+			line.Warnings = warnings(cmd)
+		}
+		return writeJSON(w, line)
 	}
-	return writeJSON(w, struct {
-		Guard  string `json:"guard"`
-		Middle string `json:"middle"`
-		Exit   string `json:"exit"`
-	}{p.Guard.Identity.String(), p.Middle.Identity.String(), p.Exit.Identity.String()})
+	const columns = "%-61v %-61v %-61v %-15v %-15v %v\n"
+	if first {
+		for _, text := range warningsForTable(cmd) {
+			fmt.Fprintf(w, "# Warning: %s.\n", text)
+		}
+		fmt.Fprintf(w, columns, "# guard", "middle", "exit", "guard_address", "middle_address", "exit_address")
+	}
+	_, err := fmt.Fprintf(w, columns, p.Guard, p.Middle, p.Exit, guard, middle, exit)
+	return err
+}
+
+type drawnPath struct {
+	Guard         consensusparse.Fingerprint `json:"guard"`
+	Middle        consensusparse.Fingerprint `json:"middle"`
+	Exit          consensusparse.Fingerprint `json:"exit"`
+	GuardAddress  netip.Addr                 `json:"guard_address"`
+	MiddleAddress netip.Addr                 `json:"middle_address"`
+	ExitAddress   netip.Addr                 `json:"exit_address"`
+	Warnings      []string                   `json:"warnings,omitempty"`
 }

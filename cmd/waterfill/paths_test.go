@@ -12,7 +12,7 @@ import (
 	"github.com/waterfill/waterfill/internal/tordata"
 )
 
-var pathLine = regexp.MustCompile(`^\{"guard":"[0-9A-F]{40}","middle":"[0-9A-F]{40}","exit":"[0-9A-F]{40}"\}\n$`)
+var pathLine = regexp.MustCompile(`^\{"guard":"[0-9A-F]{40}","middle":"[0-9A-F]{40}","exit":"[0-9A-F]{40}"(,"(guard|middle|exit)_address":"[0-9.]+"){3}(,"warnings":.*)?\}\n$`)
 
 // lopsided has a guard of 900 beside two of 100, and half of their bandwidth
 // goes to the guard position. The water level is then 350.
@@ -58,7 +58,7 @@ func TestPathsRepeatOnlyWithASeed(t *testing.T) {
 		return waterfill(t, "", append([]string{"paths", dir}, args...)...).stdout
 	}
 	first, again := draw("--seed", "0"), draw("--seed", "0")
-	if first != again || strings.Count(first, "\n") != 10 || first == draw("--seed", "1") {
+	if first != again || strings.Count(first, "\n$") != 10 || !strings.HasPrefix(first, "# guard ") || first == draw("--seed", "1") {
 		t.Errorf("seed 0 gave\n%s\nand then\n%s", first, again)
 	}
 	if first, again = draw(), draw(); first == again {

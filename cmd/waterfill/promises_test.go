@@ -20,6 +20,7 @@ func TestCommandLineIsRecorded(t *testing.T) {
 			}
 		})
 	}
+	lines = append(lines, "--selector "+classicAlias)
 	for _, scheme := range schemeChoices {
 		lines = append(lines, "--selector "+scheme.name)
 	}

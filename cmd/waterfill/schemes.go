@@ -7,10 +7,10 @@ import (
 	"strconv"
 	"strings"
 	"sync"
-	"unicode"
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/internal/caveat"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/wf"
@@ -39,6 +39,9 @@ var schemeChoices = []schemeChoice{
 	{"wf-capped", "wf, with a cap on the guard share of each family and /16", (*schemeFlags).capped},
 	{"distributor", "abwrs, with each exit's bandwidth trimmed (needs --bound)", (*schemeFlags).distributor},
 }
+
+// classicAlias is another name for abwrs.
+const classicAlias = "classic"
 
 // guardsSuffix, after a scheme's name, asks for its guards with classic middles and exits.
 const guardsSuffix = "-guards"
@@ -99,7 +102,7 @@ func (f *schemeFlags) register(usage string) {
 	if f.cmd.Long == "" {
 		f.cmd.Long = f.cmd.Short + "."
 	}
-	f.cmd.Long = strings.TrimRight(f.cmd.Long, "\n") + "\n\nSchemes:" + help.String()
+	f.cmd.Long = strings.TrimRight(f.cmd.Long, "\n") + "\n\nSchemes:" + help.String() + fmt.Sprintf("\n  %-13s another name for abwrs", classicAlias)
 	if f.list {
 		f.cmd.Long += "\n\nAdd " + guardsSuffix + " to a name, as in wf" + guardsSuffix + ", for that scheme's guards with classic\nmiddles and exits: what \"preselect\" and \"proxy --steer guards\" give."
 	}
@@ -131,7 +134,9 @@ func (f *schemeFlags) Set(value string) error {
 		f.names, f.chosen = nil, true
 	}
 	for name := range strings.SplitSeq(value, ",") {
-		name = strings.TrimSpace(name)
+		if name = strings.TrimSpace(name); strings.TrimSuffix(name, guardsSuffix) == classicAlias {
+			name = "abwrs" + name[len(classicAlias):]
+		}
 		if _, err := f.find(name); err != nil {
 			return err
 		}
@@ -257,8 +262,9 @@ func (f *schemeFlags) distributor() (selector.Scheme, error) {
 // long run they recur with other figures, so each kind is printed once.
 func (f *schemeFlags) warn(w selector.Weights) {
 	for _, text := range w.Warnings {
-		words := slices.DeleteFunc(strings.Fields(text), func(word string) bool { return strings.ContainsFunc(word, unicode.IsDigit) })
-		f.tellOnce(strings.Join(words, " "), w.Name+": "+text)
+		if f.first(caveat.Kind(text)) {
+			warnOfFigures(f.cmd, w.Name+": "+text)
+		}
 	}
 }
 
@@ -269,8 +275,8 @@ func (f *schemeFlags) warnClient(w selector.Weights, how steering) {
 	if how == steerGuards {
 		risks = selector.LocalGuardsWarning
 	}
-	if w.Local {
-		f.tellOnce(risks, w.Name+": "+risks)
+	if w.Local && f.first(risks) {
+		printWarning(f.cmd, w.Name+": "+risks)
 	}
 	f.warn(w)
 }
@@ -284,13 +290,13 @@ func (f *schemeFlags) client(scheme selector.Scheme, how steering) selector.Sele
 	}))
 }
 
-func (f *schemeFlags) tellOnce(kind, text string) {
+// first reports whether a kind of warning has not been given yet.
+func (f *schemeFlags) first(kind string) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if !f.told[kind] {
-		f.told[kind] = true
-		warnf(f.cmd, "%s", text)
-	}
+	told := f.told[kind]
+	f.told[kind] = true
+	return !told
 }
 
 // A capValue is a share of the guard position, written as 1.5% or 0.015.

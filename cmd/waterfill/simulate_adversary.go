@@ -1,9 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -11,8 +13,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/archive"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/sim"
 )
@@ -25,6 +25,8 @@ type adversaryFlags struct {
 	subnets         []string
 	ases, countries []string
 	from            string
+
+	criteria criteria // all that were made of them
 }
 
 func (f *adversaryFlags) register(cmd *cobra.Command) {
@@ -32,8 +34,8 @@ func (f *adversaryFlags) register(cmd *cobra.Command) {
 	flags.StringArrayVar(&f.guards, "adv-guard", nil, "add a guard, or N guards, of this consensus bandwidth each: `BW[xN]`")
 	flags.StringArrayVar(&f.exits, "adv-exit", nil, "add an exit, or N exits, of this consensus bandwidth each: `BW[xN]`")
 	flags.BoolVar(&f.Split, "adv-split", false, "split the added bandwidth into relays at each scheme's water level")
-	flags.StringSliceVar(&f.relays, "adv-relays", nil, "take over the relays with these `fingerprints`, or those listed in @FILE")
-	flags.StringSliceVar(&f.family, "adv-family", nil, "take over the families of the relays with these `fingerprints`")
+	flags.StringSliceVar(&f.relays, "adv-relays", nil, "take over these `relays`, named as tor or waterfill prints them, or those listed in @FILE")
+	flags.StringSliceVar(&f.family, "adv-family", nil, "take over the families of these `relays`, named likewise")
 	flags.IntVar(&f.Top, "adv-top", 0, "take over the `N` relays with the most bandwidth")
 	flags.IntVar(&f.TopGuards, "adv-top-guards", 0, "take over the `N` guards with the most bandwidth")
 	flags.IntVar(&f.TopExits, "adv-top-exits", 0, "take over the `N` exits with the most bandwidth")
@@ -60,15 +62,17 @@ func parseEach[T any](errs *[]error, flag string, values []string, parse func(st
 
 func (f *adversaryFlags) build(databases *operatorFlags) (sim.Adversary, error) {
 	a := f.Adversary
-	named, err := expandListFiles(f.relays)
+	relays, err := readRelayNames("adv-relays", f.relays)
 	if err != nil {
-		return a, fmt.Errorf("--adv-relays: %w", err)
+		return a, err
+	}
+	families, err := readRelayNames("adv-family", f.family)
+	if err != nil {
+		return a, err
 	}
 	var errs []error
 	a.Guards = parseEach(&errs, "adv-guard", f.guards, parseAddedRelays)
 	a.Exits = parseEach(&errs, "adv-exit", f.exits, parseAddedRelays)
-	a.Fingerprints = parseEach(&errs, "adv-relays", named, consensusparse.ParseFingerprint)
-	a.Families = parseEach(&errs, "adv-family", f.family, consensusparse.ParseFingerprint)
 	a.Subnets = parseEach(&errs, "adv-subnet", f.subnets, parseAdversarySubnet)
 	ases := parseEach(&errs, "adv-as", f.ases, parseASNumber)
 	countries := parseEach(&errs, "adv-country", f.countries, parseCountryCode)
@@ -82,52 +86,44 @@ func (f *adversaryFlags) build(databases *operatorFlags) (sim.Adversary, error) 
 	if err := errors.Join(errs...); err != nil {
 		return a, usageError{err}
 	}
-	if a.Match, err = orLocatedIn(nil, ases, databases.ases); err != nil {
-		return a, fmt.Errorf("--adv-as: %w", err)
+	inASes, err := locatedIn("adv-as", ases, databases.ases)
+	if err != nil {
+		return a, err
 	}
-	if a.Match, err = orLocatedIn(a.Match, countries, databases.countries); err != nil {
-		return a, fmt.Errorf("--adv-country: %w", err)
+	inCountries, err := locatedIn("adv-country", countries, databases.countries)
+	if err != nil {
+		return a, err
 	}
+	taken := slices.Concat(relays.others, inASes, inCountries)
+	a.Fingerprints, a.Match = relays.identities, taken.matcher()
+	a.Families, a.MatchFamily = families.identities, families.others.matcher()
+	f.criteria = slices.Concat(taken, families.others)
 	return a, nil
 }
 
-// orLocatedIn widens match, which may be nil, to the relays that a database puts under one of labels.
-func orLocatedIn(match func(*selector.Relay) bool, labels []string, open func() (*places, error)) (func(*selector.Relay) bool, error) {
+// unknownCountry is how tor writes a country that it does not know.
+const unknownCountry = "??"
+
+// locatedIn returns a criterion for the relays that a database puts under each label.
+func locatedIn(flag string, labels []string, open func() (*places, error)) (list criteria, _ error) {
 	if len(labels) == 0 {
-		return match, nil
+		return nil, nil
 	}
 	where, err := open()
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("--%s: %w", flag, err)
 	}
-	return func(r *selector.Relay) bool {
-		return match != nil && match(r) || slices.Contains(labels, where.of(r))
-	}, nil
-}
-
-// expandListFiles replaces each "@FILE" with the words of the file, less comments.
-func expandListFiles(values []string) ([]string, error) {
-	var all []string
-	for _, v := range values {
-		path, isFile := strings.CutPrefix(v, "@")
-		if !isFile {
-			all = append(all, v)
-			continue
-		}
-		text, err := archive.ReadFile(path)
-		if err != nil {
-			return nil, err
-		}
-		before := len(all)
-		for line := range strings.Lines(string(text)) {
-			line, _, _ = strings.Cut(line, "#")
-			all = append(all, strings.Fields(line)...)
-		}
-		if len(all) == before {
-			return nil, fmt.Errorf("%s lists no fingerprint", path)
-		}
+	var last *selector.Relay // each criterion in turn is asked about the same one
+	var found string
+	for _, label := range labels {
+		list = append(list, &criterion{flag: flag, text: label, test: func(r *selector.Relay) bool {
+			if r != last {
+				last, found = r, cmp.Or(where.of(r), unknownCountry)
+			}
+			return found == label
+		}})
 	}
-	return all, nil
+	return list, nil
 }
 
 func parseAddedRelays(text string) (sim.Relays, error) {
@@ -159,23 +155,25 @@ func parseASNumber(text string) (string, error) {
 	return fmt.Sprint("AS", n), nil
 }
 
+var countryCode = regexp.MustCompile(`^([a-z][a-z0-9]|\?\?)$`)
+
 func parseCountryCode(text string) (string, error) {
 	code := strings.ToLower(text)
-	if len(code) != 2 || strings.ContainsFunc(code, func(c rune) bool { return c < 'a' || c > 'z' }) {
-		return "", fmt.Errorf("%q is not a two-letter country code", text)
+	if len(code) > 2 && code[0] == '{' && code[len(code)-1] == '}' {
+		code = code[1 : len(code)-1]
+	}
+	if !countryCode.MatchString(code) {
+		return "", fmt.Errorf("%q is not a two-letter country code, such as de or {de}", text)
 	}
 	return code, nil
 }
 
 func parseArrival(text string) (time.Time, time.Duration, error) {
-	for _, layout := range []string{time.DateOnly, time.DateTime, time.RFC3339} {
-		if t, err := time.Parse(layout, text); err == nil {
-			return t, 0, nil
-		}
+	if t, _, ok := parseTime(text); ok {
+		return t, 0, nil
 	}
-	var after daysValue
-	if days, ok := strings.CutSuffix(text, "d"); ok && (days == "0" || after.Set(days) == nil) {
-		return time.Time{}, time.Duration(after), nil
+	if after, err := parseDuration(text); err == nil && after >= 0 {
+		return time.Time{}, after, nil
 	}
-	return time.Time{}, 0, fmt.Errorf("--adv-from: %q is not a time, such as 30d, 2026-01-15 or 2026-01-15T06:00:00Z", text)
+	return time.Time{}, 0, fmt.Errorf("--adv-from: %q is not a time, such as 30d, 12h, 2026-01-15 or 2026-01-15T06:00:00Z", text)
 }

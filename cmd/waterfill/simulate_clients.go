@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"math"
 	"strconv"
 	"strings"
 	"time"
@@ -25,7 +24,7 @@ type clientFlags struct {
 func (f *clientFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringVar(&f.user, "user", "simple=600", "the user `model`: simple=SECONDS, typical, irc, bittorrent, best, worst or trace=FILE")
-	flags.DurationVar(&f.tracePeriod, "trace-period", 0, "the `time` after which a trace repeats, such as 90m (default: whole days)")
+	flags.DurationVar(&f.tracePeriod, "trace-period", 0, "the `time` after which a trace repeats, such as 90m or 7d (default: whole days)")
 	flags.StringVar(&f.guards, "guards", "tor", "the guard `rules`: tor (today's) or torps")
 	flags.IntVar(&f.numGuards, "num-guards", 0, "the `number` of guards in use at once (default: the consensus's; 1 for torps)")
 	flags.StringVar(&f.lifetime, "guard-lifetime", "", "a guard's lifetime in `days`; for torps also a range (default: the consensus's; 60-90 for torps)")
@@ -40,7 +39,7 @@ func (f *clientFlags) guardModel() (sim.GuardModel, error) {
 		high = low
 	}
 	if f.lifetime != "" && (shortest.Set(low) != nil || longest.Set(high) != nil) {
-		return nil, fmt.Errorf("--guard-lifetime %q: want days, such as 90 or 60-90", f.lifetime)
+		return nil, fmt.Errorf("--guard-lifetime %q: want days, such as 90, 90d or 60-90", f.lifetime)
 	}
 	switch {
 	case f.guards == "torps":
@@ -59,7 +58,13 @@ func (f *clientFlags) userModel() (sim.User, error) {
 		if f.tracePeriod != 0 {
 			return sim.User{}, usageError{errors.New("--trace-period needs --user trace=FILE")}
 		}
-		user, err := sim.ParseUser(f.user)
+		model := f.user
+		if every, ok := strings.CutPrefix(model, "simple="); ok {
+			if d, err := parseDuration(every); err == nil {
+				model = "simple=" + strconv.FormatFloat(d.Seconds(), 'f', -1, 64)
+			}
+		}
+		user, err := sim.ParseUser(model)
 		if err != nil {
 			return user, usageError{fmt.Errorf("%w; or give trace=FILE", err)}
 		}
@@ -78,20 +83,4 @@ func (f *clientFlags) userModel() (sim.User, error) {
 		return user, fmt.Errorf("%s: %w", path, err)
 	}
 	return user, nil
-}
-
-// A daysValue is a positive time, written in days.
-type daysValue time.Duration
-
-func (d *daysValue) Type() string   { return "days" }
-func (d *daysValue) String() string { return fmt.Sprint(time.Duration(*d).Hours() / 24) }
-
-func (d *daysValue) Set(text string) error {
-	days, err := strconv.ParseFloat(text, 64)
-	seconds := math.Round(days * 24 * 60 * 60)
-	if err != nil || !(seconds >= 1 && days <= 36500) {
-		return errors.New("want a number of days above 0, and at most 36500")
-	}
-	*d = daysValue(time.Duration(seconds) * time.Second)
-	return nil
 }

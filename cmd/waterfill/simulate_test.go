@@ -1,12 +1,14 @@
 package main
 
 import (
+	"encoding/csv"
 	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -99,7 +101,7 @@ func TestSimulateReportsGapsAndRepeats(t *testing.T) {
 		t.Errorf("got %+v", s)
 	}
 	got := simulateLine(t, "--clients 2 --adv-top 5", folder)
-	for _, want := range []string{"(6 hours), from 3 consensuses", "1 gap (3 hours", "1 repeated consensus skipped", "Descriptors for 0.0%", "rotations"} {
+	for _, want := range []string{"(6 hours), from 3 consensuses", "1 gap (3 hours", "time: 1;", "no relay has a descriptor", "rotations"} {
 		if !strings.Contains(got.stdout, want) {
 			t.Errorf("no %q in %+v", want, got)
 		}
@@ -168,16 +170,18 @@ func TestSimulateTorPSFormats(t *testing.T) {
 	folder := filepath.Join(t.TempDir(), "new")
 	s, _ := simulateJSON(t, "--clients 20 --days 1 --seed 1 --adv-top 15 --torps-format relay-adv --torps-dir", folder, input)
 	for name, o := range s.Schemes {
-		text, err := os.ReadFile(filepath.Join(folder, "simulate."+name+".out"))
+		text, err := os.ReadFile(filepath.Join(folder, name, "simulate."+name+".out"))
 		rows := string(text)
 		if err != nil || strings.Count(rows, "\n") != o.Streams+1 || strings.Count(rows, "\t3\n") != o.CompromisedStreams || o.CompromisedStreams == 0 {
 			t.Errorf("%s: %v; the file disagrees with %+v", name, err, o)
 		}
 	}
 	got := simulateLine(t, "--torps-format normal --torps-dir", folder, filepath.Join(folder, "missing"))
-	if info, err := os.Stat(filepath.Join(folder, "simulate.wf.out")); got.status != 1 || strings.Contains(got.stderr, "writing") || err != nil || info.Size() < 1000 {
+	if info, err := os.Stat(filepath.Join(folder, "wf", "simulate.wf.out")); got.status != 1 || strings.Contains(got.stderr, "writing") || err != nil || info.Size() < 1000 {
 		t.Errorf("a failed run must leave the old files and name its own cause: %+v, %v", got, err)
 	}
+	got = simulateLine(t, "--clients 1 --selector abwrs --torps-format normal --torps-dir", filepath.Join(folder, "wf"), input)
+	mentions(t, got.stderr, "already holds simulate.wf.out, which TorPS's scripts will average with abwrs")
 }
 
 func TestSimulatePage(t *testing.T) {
@@ -216,7 +220,7 @@ func TestSimulateBadUsage(t *testing.T) {
 		"--adv-exit 5000000000":                 "BWxN",
 		"--adv-guard 1x5000":                    "at most",
 		"--adv-split":                           "to split",
-		"--adv-relays moria1":                   "40 hex",
+		"--adv-relays $moria1":                  "40 hex",
 		"--adv-subnet 10.1":                     "address range",
 		"--adv-as 7":                            "--asn-db",
 		"--adv-country germany":                 "two-letter",
@@ -238,5 +242,35 @@ func TestSimulateRealNetwork(t *testing.T) {
 	// The level is 17,763 before the adversary joins.
 	if o := s.Schemes["wf"]; o.Streams != 20*2632 || o.Adversary.AddedGuards < 17 || o.Adversary.AddedGuards > 19 || got.stderr != "" {
 		t.Errorf("%+v", got)
+	}
+}
+
+func TestSimulateCSV(t *testing.T) {
+	input, flags := docgen.Random(1, 40).WriteDir(t), "--clients 30 --days 2 --adv-top 4 --seed 1"
+	s, _ := simulateJSON(t, flags, input)
+	got := simulateLine(t, flags+" --csv", input)
+	rows, err := csv.NewReader(strings.NewReader(got.stdout)).ReadAll()
+	if err != nil || len(rows) != 61 || !slices.Equal(rows[0][:5], []string{"scheme", "client", "compromised", "first_compromise_days", "days"}) {
+		t.Fatalf("%v: %+v", err, got)
+	}
+	timed := map[string]float64{}
+	for _, row := range rows[1:] {
+		if days, err := strconv.ParseFloat(row[3], 64); (err == nil && days < 2) != (row[2] == "true") || row[4] != "2" {
+			t.Errorf("got the row %q", row)
+		} else if err == nil {
+			timed[row[0]]++
+		}
+	}
+	if timed["wf"] == 0 || timed["wf"]/30 != s.Schemes["wf"].Compromised || timed["abwrs"]/30 != s.Schemes["abwrs"].Compromised {
+		t.Errorf("the rows have %v, and the result is %+v", timed, s)
+	}
+	if again := simulateLine(t, flags+" --csv --cohort 7 --jobs 1", input); again != got {
+		t.Errorf("in cohorts: got %+v, want %+v", again, got)
+	}
+}
+
+func TestSimulateRefusesAPipeThatItCannotHold(t *testing.T) {
+	if got := simulateLine(t, "--clients 1000000 -"); got.status != 2 || !strings.Contains(got.stderr, "about 20.5 GB") {
+		t.Errorf("got %+v", got)
 	}
 }

@@ -54,7 +54,7 @@ func writeStatus(w io.Writer, s circuit.Status, now time.Time) error {
 	return out.Flush()
 }
 
-func plural(n int, noun string) string { return counted(n, noun, noun+"s") }
+func plural(n int, noun string) string { return report.Counted(n, noun, noun+"s") }
 
 func describeTor(t circuit.TorStatus) string {
 	facts := []string{"not connected"}

@@ -1,5 +1,5 @@
 // Package analyze compares schemes over a series of consensuses. Fill in an
-// [Analysis], call [Analysis.Add] with each network, and write what it found as
+// [Analysis], call [Analysis.Measure] and [Analysis.Add] for each network, and write what it found as
 // text, CSV or a page.
 package analyze
 
@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 )
@@ -34,8 +35,14 @@ type Analysis struct {
 	Notes       []string                  // about the input, for the end of a report
 
 	results []Result
-	classic *selector.Table   // of the last network
-	tables  []*selector.Table // likewise, parallel to Schemes
+	latest  *Measurement
+}
+
+// A Measurement is what the schemes make of one network.
+type Measurement struct {
+	Result
+	classic *selector.Table
+	tables  []*selector.Table // parallel to the schemes
 	attacks []attacks         // likewise
 }
 
@@ -45,8 +52,11 @@ func (a *Analysis) Len() int { return len(a.results) }
 func (a *Analysis) target() selector.Target { return selector.Target{Port: a.Port} }
 func (a *Analysis) last() Result            { return a.results[len(a.results)-1] }
 
-// Add measures the next network in time. After an error the analysis is unchanged.
-func (a *Analysis) Add(n *selector.Network) (Result, error) {
+// Add takes the measurement that is next in time.
+func (a *Analysis) Add(m *Measurement) { a.results, a.latest = append(a.results, m.Result), m }
+
+// Measure changes nothing, and may be called for several networks at once.
+func (a *Analysis) Measure(n *selector.Network) (*Measurement, error) {
 	result := describe(n, a.Port)
 	result.Schemes = make(Schemes, len(a.Schemes))
 	tables := make([]*selector.Table, len(a.Schemes))
@@ -56,14 +66,15 @@ func (a *Analysis) Add(n *selector.Network) (Result, error) {
 	// Classic weights are the baseline whether or not they were asked for.
 	classic, err := selector.NewTable(n, abwrs.Scheme())
 	if err != nil {
-		return Result{}, fmt.Errorf("consensus of %s: %w", result.when(), err)
+		return nil, fmt.Errorf("consensus of %s: %w", result.when(), err)
 	}
+	where := places{remember(n, a.Country), remember(n, a.AS)}
 	var work errgroup.Group
 	work.SetLimit(runtime.GOMAXPROCS(0))
 	for i, s := range a.Schemes {
 		work.Go(func() error {
 			if tables[i], errs[i] = selector.NewTable(n, s.Scheme); errs[i] == nil {
-				result.Schemes[i], by[i], errs[i] = a.measure(s.Name, tables[i], classic, result.Described > 0)
+				result.Schemes[i], by[i], errs[i] = a.measure(s.Name, tables[i], classic, where, result.Described > 0)
 			}
 			return nil
 		})
@@ -71,20 +82,43 @@ func (a *Analysis) Add(n *selector.Network) (Result, error) {
 	_ = work.Wait() // errs has them in order, so that every run reports the same one
 	for i, err := range errs {
 		if err != nil {
-			return Result{}, fmt.Errorf("consensus of %s, scheme %s: %w", result.when(), a.Schemes[i].Name, err)
+			return nil, fmt.Errorf("consensus of %s, scheme %s: %w", result.when(), a.Schemes[i].Name, err)
 		}
 	}
-	a.results, a.classic, a.tables, a.attacks = append(a.results, result), classic, tables, by
-	return result, nil
+	return &Measurement{result, classic, tables, by}, nil
 }
 
-// Weights returns those of each scheme for the last network.
-func (a *Analysis) Weights() []selector.Weights {
-	weights := make([]selector.Weights, len(a.tables))
-	for i, t := range a.tables {
+// Weights returns those of each scheme.
+func (m *Measurement) Weights() []selector.Weights {
+	weights := make([]selector.Weights, len(m.tables))
+	for i, t := range m.tables {
 		weights[i] = t.Weights()
 	}
 	return weights
+}
+
+// places are an analysis's locators, for one network.
+type places struct{ country, as Locator }
+
+// remember asks a database once for each relay that may be at an end of a path,
+// and not for each scheme and position.
+func remember(n *selector.Network, where Locator) Locator {
+	if where == nil {
+		return nil
+	}
+	relays := n.Relays()
+	labels := make([]string, len(relays))
+	for i := range relays {
+		if relays[i].Pool != selector.PoolM {
+			labels[i] = where(&relays[i])
+		}
+	}
+	return func(r *selector.Relay) string {
+		if r.Pool == selector.PoolM {
+			return where(r)
+		}
+		return labels[r.Index]
+	}
 }
 
 func describe(n *selector.Network, port uint16) Result {
@@ -97,6 +131,7 @@ func describe(n *selector.Network, port uint16) Result {
 		Relays:           len(c.Relays),
 		LoadCase:         load,
 		FooterReproduced: err == nil && footer == c.Weights,
+		footerless:       c.Weights == consensusparse.Weights{},
 		Sums:             Sums{sums.G, sums.M, sums.E, sums.D},
 	}
 	relays := n.Relays()

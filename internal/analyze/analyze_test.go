@@ -34,11 +34,12 @@ func load(t *testing.T, path string) *selector.Network {
 
 func add(t *testing.T, a *analyze.Analysis, path string) analyze.Result {
 	t.Helper()
-	result, err := a.Add(load(t, path))
+	m, err := a.Measure(load(t, path))
 	if err != nil {
 		t.Fatal(err)
 	}
-	return result
+	a.Add(m)
+	return m.Result
 }
 
 // A record is a line of expected.jsonl. The keys are spelled out again here,
@@ -77,7 +78,7 @@ func TestRealDocuments(t *testing.T) {
 			a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{
 				{Name: "abwrs", Scheme: abwrs.Scheme()}, {Name: "wf", Scheme: wf.Scheme()}, {Name: "wf-equalized", Scheme: wf.Equalized()}, {Name: "wf-family", Scheme: wf.ByFamily()}, {Name: "wf-subnet", Scheme: wf.BySubnet()},
 			}}
-			result, err := a.Add(n)
+			result, err := a.Measure(n)
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -157,12 +158,12 @@ func TestFiguresThatAreNotNumbers(t *testing.T) {
 	}
 }
 
-func TestAFailedAddChangesNothing(t *testing.T) {
+func TestAFailedMeasureChangesNothing(t *testing.T) {
 	a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{{Name: "wf", Scheme: wf.Scheme()}}}
 	add(t, &a, docgen.Random(1, 50).WriteDir(t))
 	var before, after strings.Builder
 	err := a.Page().WriteHTML(&before)
-	_, addErr := a.Add(load(t, docgen.Network{Relays: []docgen.Relay{{Flags: docgen.Guard, Bandwidth: 1}}}.WriteDir(t)))
+	_, addErr := a.Measure(load(t, docgen.Network{Relays: []docgen.Relay{{Flags: docgen.Guard, Bandwidth: 1}}}.WriteDir(t)))
 	if !errors.Is(addErr, anonymity.ErrNoPath) {
 		t.Errorf("got %v, want ErrNoPath", addErr)
 	}

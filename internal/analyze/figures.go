@@ -10,7 +10,7 @@ import (
 type attacks struct{ byFamily, byAS anonymity.Attack }
 
 // measure is told whether any relay has a descriptor, and so may have a family.
-func (a *Analysis) measure(name string, t, classic *selector.Table, described bool) (Figures, attacks, error) {
+func (a *Analysis) measure(name string, t, classic *selector.Table, where places, described bool) (Figures, attacks, error) {
 	m, err := anonymity.Measure(t, a.target())
 	if err != nil {
 		return Figures{}, attacks{}, err
@@ -20,8 +20,8 @@ func (a *Analysis) measure(name string, t, classic *selector.Table, described bo
 	if err == nil && described {
 		by.byFamily, err = anonymity.TakeFamilies(t, a.target())
 	}
-	if err == nil && a.AS != nil {
-		by.byAS, err = anonymity.TakeGroups(t, a.target(), a.AS)
+	if err == nil && where.as != nil {
+		by.byAS, err = anonymity.TakeGroups(t, a.target(), where.as)
 	}
 	if err != nil {
 		return Figures{}, attacks{}, err
@@ -47,10 +47,10 @@ func (a *Analysis) measure(name string, t, classic *selector.Table, described bo
 	}
 	f.LargestGain = max(f.Gain.Guard.Factor, f.Gain.Middle.Factor, f.Gain.Exit.Factor)
 	guards, exits := anonymity.Distribute(t, selector.Guard, a.target()), anonymity.Distribute(t, selector.Exit, a.target())
-	f.TopCountry, f.TopCountryName, f.CountryCoverage = locate(guards, a.Country)
-	f.TopAS, f.TopASName, f.ASCoverage = locate(guards, a.AS)
-	f.TopExitCountry, f.TopExitCountryName, f.ExitCountryCoverage = locate(exits, a.Country)
-	f.TopExitAS, f.TopExitASName, f.ExitASCoverage = locate(exits, a.AS)
+	f.TopCountry, f.TopCountryName, f.CountryCoverage = locate(guards, where.country)
+	f.TopAS, f.TopASName, f.ASCoverage = locate(guards, where.as)
+	f.TopExitCountry, f.TopExitCountryName, f.ExitCountryCoverage = locate(exits, where.country)
+	f.TopExitAS, f.TopExitASName, f.ExitASCoverage = locate(exits, where.as)
 	return f, by, nil
 }
 

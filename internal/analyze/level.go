@@ -38,7 +38,7 @@ func (a *Analysis) WaterLevel() (report.Chart, bool) {
 func (a *Analysis) levelCharts() []report.Chart {
 	var charts []report.Chart
 	var drawn [][]report.Point
-	for i, t := range a.tables {
+	for i, t := range a.latest.tables {
 		leading := len(charts) == 0
 		for _, p := range pools {
 			if t.Weights().Levels[p.Pool] == 0 {
@@ -59,7 +59,7 @@ func (a *Analysis) levelCharts() []report.Chart {
 }
 
 func (a *Analysis) levelChart(scheme int, p pool) report.Chart {
-	t, name := a.tables[scheme], a.Schemes[scheme].Name
+	t, name := a.latest.tables[scheme], a.Schemes[scheme].Name
 	served := func(t *selector.Table) func(selector.Relay) float64 {
 		return func(r selector.Relay) (sum float64) {
 			for _, pos := range p.ends {
@@ -91,7 +91,7 @@ func (a *Analysis) levelChart(scheme int, p pool) report.Chart {
 		Y: report.Axis{Label: "consensus bandwidth", Zero: true, Max: 4 * level},
 		Series: []report.Series{
 			{Name: "whole bandwidth", Points: curve(func(r selector.Relay) float64 { return float64(r.Bandwidth) }), Color: report.Gray},
-			{Name: "serves as " + p.role + ": classic", Points: curve(served(a.classic)), Color: report.Palette(0), Dashed: true},
+			{Name: "serves as " + p.role + ": classic", Points: curve(served(a.latest.classic)), Color: report.Palette(0), Dashed: true},
 			filled,
 		},
 	}

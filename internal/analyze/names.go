@@ -23,7 +23,7 @@ func (a *Analysis) largest(indent string) report.Table {
 		t.Header = append(t.Header, "AS")
 	}
 	add := func(scheme, relay, family, subnet, as string) {
-		row := []string{indent + scheme, brief(relay), brief(family), subnet, a.nameAS(as)}
+		row := []string{indent + scheme, report.Brief(relay), report.Brief(family), subnet, a.nameAS(as)}
 		t.Add(row[:len(t.Header)]...)
 	}
 	when := ""
@@ -39,13 +39,6 @@ func (a *Analysis) largest(indent string) report.Table {
 		add(f.Name, f.TopExitName, f.TopExitFamilyName, f.TopExitSubnetName, f.TopExitASName)
 	}
 	return t
-}
-
-// brief cuts the fingerprint of "$fingerprint~nickname" to what a search needs.
-func brief(relay string) string {
-	const digits = 8
-	id, nickname, _ := strings.Cut(relay, "~")
-	return strings.TrimSuffix(id[:min(len(id), 1+digits)]+"~"+nickname, "~")
 }
 
 func (a *Analysis) nameAS(label string) string {

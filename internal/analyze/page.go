@@ -51,7 +51,7 @@ func (a *Analysis) attackCharts() (charts []report.Chart) {
 			Y:     report.Axis{Label: "share of paths", Unit: report.Fraction, Zero: true},
 		}
 		for i, s := range a.Schemes {
-			attack, line := kind.of(a.attacks[i]), report.Series{Name: s.Name, Color: a.color(i)}
+			attack, line := kind.of(a.latest.attacks[i]), report.Series{Name: s.Name, Color: a.color(i)}
 			for taken := 2; taken <= attack.Len(); taken++ {
 				line.Points = append(line.Points, report.Point{X: float64(taken), Y: attack.Held(taken)})
 			}
@@ -131,8 +131,8 @@ func (a *Analysis) concentration(pos selector.Position) report.Section {
 	if a.Country == nil && pos == selector.Guard {
 		section.Text = append(section.Text, "Countries need a database: install tor's geoip files, or give --geoip or --onionoo.")
 	}
-	shares := make([]anonymity.Distribution, len(a.tables))
-	for i, t := range a.tables {
+	shares := make([]anonymity.Distribution, len(a.latest.tables))
+	for i, t := range a.latest.tables {
 		shares[i] = anonymity.Distribute(t, pos, a.target())
 	}
 	half := report.Table{Header: a.header("Half is held by")}

@@ -20,6 +20,10 @@ type Result struct {
 	FooterReproduced bool           `json:"footer_reproduced"`
 	Sums             Sums           `json:"sums"`
 	Schemes          Schemes        `json:"schemes"`
+	// Warnings are for the caller to fill in.
+	Warnings []string `json:"warnings"`
+
+	footerless bool
 }
 
 func (r Result) when() string { return r.ValidAfter.Format("2006-01-02 15:04") }

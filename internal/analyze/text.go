@@ -8,7 +8,6 @@ import (
 	"strings"
 
 	"github.com/waterfill/waterfill/internal/report"
-	"github.com/waterfill/waterfill/selector/abwrs"
 )
 
 // WriteText writes the table of one consensus. For a series it writes the
@@ -21,7 +20,7 @@ func (a *Analysis) WriteText(w io.Writer) error {
 		out.WriteString("\n")
 	}
 	for _, line := range a.introduction() {
-		out.WriteString(wrap(line))
+		out.WriteString(report.Wrap(line))
 	}
 	out.WriteString("\n")
 	if legend := a.legend(); len(legend) > 0 {
@@ -32,40 +31,10 @@ func (a *Analysis) WriteText(w io.Writer) error {
 	_ = a.largest("  ").WriteText(&out)
 	out.WriteString("\n")
 	for _, line := range a.notes() {
-		out.WriteString(wrap(line))
+		out.WriteString(report.Wrap(line))
 	}
 	_, err := io.WriteString(w, out.String())
 	return err
-}
-
-// wrap breaks a paragraph into lines about as wide as the default table.
-func wrap(paragraph string) string {
-	const width = 92
-	var out strings.Builder
-	column := 0
-	for word := range strings.FieldsSeq(report.Printable(paragraph)) {
-		switch {
-		case column > 0 && column+1+len(word) > width:
-			out.WriteString("\n")
-			column = 0
-		case column > 0:
-			out.WriteString(" ")
-			column++
-		}
-		out.WriteString(word)
-		column += len(word)
-	}
-	return out.String() + "\n"
-}
-
-var scarcity = map[abwrs.LoadCase]string{
-	abwrs.Case1:   "neither guards nor exits are scarce",
-	abwrs.Case2a:  "guards and exits are scarce, and cannot be balanced",
-	abwrs.Case2b:  "guards and exits are scarce",
-	abwrs.Case3aG: "guards are scarce",
-	abwrs.Case3aE: "exits are scarce",
-	abwrs.Case3bG: "guards are scarce, but relays that are both guard and exit make up for it",
-	abwrs.Case3bE: "exits are scarce, but relays that are both guard and exit make up for it",
 }
 
 func (a *Analysis) introduction() []string {
@@ -76,7 +45,7 @@ func (a *Analysis) introduction() []string {
 	}
 	return []string{
 		fmt.Sprintf("Consensus of %s UTC, with %s relays, for paths to port %d.", r.when(), number(r.Relays), r.Port),
-		fmt.Sprintf("Load case %s: %s.", r.LoadCase, scarcity[r.LoadCase]),
+		report.LoadCase(r.LoadCase),
 	}
 }
 
@@ -119,7 +88,7 @@ func (a *Analysis) summary(indent string) report.Table {
 
 // classicColumn returns the index of classic weights among the schemes, or -1.
 func (a *Analysis) classicColumn() int {
-	return slices.IndexFunc(a.Schemes, func(s Scheme) bool { return s.Name == a.classic.Weights().Name })
+	return slices.IndexFunc(a.Schemes, func(s Scheme) bool { return s.Name == a.latest.classic.Weights().Name })
 }
 
 func changes(label string, values []float64, base int) []string {
@@ -148,32 +117,31 @@ func (a *Analysis) overTime(m measure) report.Table {
 	return t
 }
 
-// notes explain the table, and own up to what the input did not tell.
+// notes explain the table.
 func (a *Analysis) notes() []string {
 	notes := []string{
 		"An attacker wins by holding both the guard (first relay) and the exit (last relay) of a path. How many relays or families " +
 			"it must expect to take for that, best first, is the guessing entropy. Classic means abwrs, which Tor uses today.",
 	}
-	var relays, described, unreproduced int
+	var absent, unreproduced int
 	for _, r := range a.results {
-		relays, described = relays+r.Relays, described+r.Described
-		if !r.FooterReproduced {
+		if r.footerless {
+			absent++
+		} else if !r.FooterReproduced {
 			unreproduced++
 		}
 	}
-	if described == 0 {
-		notes = append(notes, "No descriptors are at hand, so families are unknown: each relay counts as a family of one. "+
-			"Give --onionoo or --descriptors to see what operators hold.")
-	} else if described < relays {
-		notes = append(notes, fmt.Sprintf("Descriptors are at hand for %s of the relays. The others count as having no family, "+
-			"so families may be larger than shown.", floorPercent(float64(described)/float64(relays))))
+	where := func(n int) string {
+		if a.Len() == 1 {
+			return "here"
+		}
+		return "in " + number(n) + " of these consensuses"
+	}
+	if absent > 0 {
+		notes = append(notes, "There is no bandwidth-weights line "+where(absent)+", so relays are weighed by plain bandwidth, as in tor.")
 	}
 	if unreproduced > 0 {
-		where := "here"
-		if a.Len() > 1 {
-			where = "in " + number(unreproduced) + " of these consensuses"
-		}
-		notes = append(notes, "The bandwidth-weights line is not exactly what the listed relays give "+where+
+		notes = append(notes, "The bandwidth-weights line is not exactly what the listed relays give "+where(unreproduced)+
 			". That can happen in the microdesc flavour, which leaves some relays out. The schemes use the line as published.")
 	}
 	first := a.last().Schemes[0]

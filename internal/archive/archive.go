@@ -1,5 +1,5 @@
 // Package archive reads directory documents as people have them: in files,
-// folders, tor data directories, tar archives and pipes, compressed or not.
+// folders, tor data directories, tar and zip archives and pipes, compressed or not.
 //
 // Call [Inputs.Newest] for one consensus, or [Inputs.Each] for all of them in
 // order of time. Both join a consensus with whatever descriptors the inputs
@@ -14,6 +14,7 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
 )
@@ -24,6 +25,8 @@ type Inputs struct {
 	// Auxiliary paths give descriptors and certificates. Their consensuses are ignored.
 	Auxiliary []string
 	Stdin     io.Reader
+	// Period is when the consensuses must have become valid. The others are not there for us.
+	Period Period
 
 	Warn     func(message string)   // optional; told of what was skipped
 	Progress func(fraction float64) // optional; told how much is done, from 0 to 1
@@ -46,29 +49,30 @@ type Contents struct {
 	Counts
 }
 
-// Newest returns the consensus with the latest valid-after time, and the
-// microdesc flavour on a tie. It fails if there is none.
-func (in Inputs) Newest(ctx context.Context) (*Contents, error) {
-	contents, err := in.Survey(ctx)
-	if err == nil && contents.Directory == nil {
-		return nil, in.noConsensus(contents.Counts)
-	}
-	return contents, err
-}
+// Newest returns the consensus with the latest valid-after time: of two flavours,
+// the one whose relays are better known. It fails if there is none.
+func (in Inputs) Newest(ctx context.Context) (*Contents, error) { return in.survey(ctx, true) }
 
 // Survey is Newest, but is content with descriptors or certificates alone.
-func (in Inputs) Survey(ctx context.Context) (*Contents, error) {
+func (in Inputs) Survey(ctx context.Context) (*Contents, error) { return in.survey(ctx, false) }
+
+func (in Inputs) survey(ctx context.Context, needsConsensus bool) (*Contents, error) {
 	r, sources, err := in.start()
 	if err != nil {
 		return nil, err
 	}
 	defer r.close()
-	var best consensus
-	var text []byte
+	var rivals []rival
+	var texts [][]byte
+	var span Period
 	for i := range sources {
 		err := r.read(ctx, &sources[i], 1, func(c consensus, d document) error {
-			if text == nil || c.supersedes(best.header) {
-				best, text = c, append(text[:0], d.text...)
+			if c.validAfter.After(span.To) {
+				rivals, texts = nil, nil
+			}
+			span = span.including(c.validAfter)
+			if c.validAfter.Equal(span.To) && !slices.ContainsFunc(rivals, func(r rival) bool { return r.microdesc == c.microdesc }) {
+				rivals, texts = append(rivals, rival{consensus: c}), append(texts, bytes.Clone(d.text))
 			}
 			return nil
 		})
@@ -76,26 +80,41 @@ func (in Inputs) Survey(ctx context.Context) (*Contents, error) {
 			return nil, err
 		}
 	}
-	contents := &Contents{Name: best.name, Text: text, Counts: r.counts}
-	switch {
-	case text != nil:
-		if contents.Directory, err = r.join(best, text); err != nil {
+	contents := &Contents{Counts: r.counts}
+	if rivals == nil {
+		if needsConsensus || r.counts == (Counts{Skipped: r.counts.Skipped}) || in.Period != (Period{}) {
+			return nil, r.noConsensus()
+		}
+		return contents, nil
+	}
+	for i := range rivals {
+		if rivals[i].parsed, err = rivals[i].parse(texts[i]); err != nil {
 			return nil, err
 		}
-		r.checkMatch()
-	case r.counts == Counts{}:
-		return nil, in.noConsensus(r.counts)
 	}
+	best, dir, err := r.choose(rivals)
+	if err != nil {
+		return nil, err
+	}
+	contents.Directory, contents.Name, contents.Text = dir, rivals[best].name, texts[best]
+	if r.counts.Consensuses > len(rivals) {
+		r.warnf("of %d consensuses, only the newest is used: %s", r.counts.Consensuses, contents.Name)
+	}
+	r.checkMatch()
 	return contents, nil
 }
 
-func (in Inputs) noConsensus(n Counts) error {
-	names := make([]string, len(in.Paths))
-	for i, path := range in.Paths {
+func (r *reading) noConsensus() error {
+	names := make([]string, len(r.Paths))
+	for i, path := range r.Paths {
 		names[i] = (&source{path: path}).name()
 	}
 	var only string
-	switch {
+	switch n := r.counts; {
+	case r.outside != Period{}:
+		only = fmt.Sprintf(" in that period, only from %s to %s", r.outside.From.Format(time.DateTime), r.outside.To.Format(time.DateTime))
+	case r.Period != Period{}:
+		only = " in that period"
 	case n.Microdescriptors+n.ServerDescriptors > 0:
 		only = ", only descriptors"
 	case n.Certificates > 0:
@@ -111,19 +130,17 @@ type consensus struct {
 	line int
 }
 
-func (h header) supersedes(other header) bool {
-	return h.validAfter.After(other.validAfter) || h.validAfter.Equal(other.validAfter) && h.microdesc && !other.microdesc
-}
-
 // A reading is one pass over the inputs.
 type reading struct {
 	Inputs
+	splitter     splitter
 	descriptors  store
 	certificates []*consensusparse.Certificate
 	counts       Counts
 	matched      bool // some relay has had a descriptor
 
-	strays      int // files that hold nothing for us
+	outside     Period // of the consensuses that the period leaves out
+	strays      int    // files that hold nothing for us
 	total, done float64
 }
 
@@ -141,12 +158,14 @@ func (in Inputs) start() (*reading, []source, error) {
 			}
 			piped = true
 		}
-		found, err := list(path)
+		found, err := r.list(path)
 		if err != nil {
 			return nil, nil, err
 		}
 		for _, s := range found {
-			s.auxiliary = i < len(in.Auxiliary)
+			if s.auxiliary = i < len(in.Auxiliary); in.Period.misses(&s) {
+				continue
+			}
 			r.total += float64(s.size)
 			sources = append(sources, s)
 		}
@@ -173,6 +192,12 @@ func (r *reading) warnf(format string, args ...any) {
 	}
 }
 
+func (r *reading) passOver(why error) {
+	if r.strays++; r.strays <= maxWarnings {
+		r.warnf("passed over %v", why)
+	}
+}
+
 // advance counts work, in bytes of input.
 func (r *reading) advance(work float64) {
 	if r.done += work; r.Progress != nil && r.total > 0 {
@@ -189,7 +214,9 @@ func (r *reading) read(ctx context.Context, s *source, share float64, found func
 		}
 	}
 	before := r.counts
-	err := s.walk(ctx, r.Stdin, r.limits, tick, func(d document) error { return r.sort(s, d, found) })
+	w := walker{expansion: expansion{limits: r.limits}, splitter: &r.splitter, ctx: ctx, tick: tick, passOver: r.passOver}
+	w.visit = func(d document) (bool, error) { return r.sort(s, d, found) }
+	err := w.walk(s, r.Stdin)
 	// Tor leaves an empty journal, which a wildcard will match.
 	if err == nil && s.auxiliary && s.named && s.size > 0 && r.counts == before {
 		return fmt.Errorf("%s: found no descriptors or key certificates", s.name())
@@ -197,38 +224,39 @@ func (r *reading) read(ctx context.Context, s *source, share float64, found func
 	return err
 }
 
-// sort sends one document of s where it belongs.
-func (r *reading) sort(s *source, d document, found func(consensus, document) error) error {
+// sort sends one document of s where it belongs, and reports whether it is of a kind that we read.
+func (r *reading) sort(s *source, d document, found func(consensus, document) error) (bool, error) {
 	switch {
 	case d.kind == certificate:
 		r.addCertificate(d)
-		return nil
+		return true, nil
 	case d.kind == microdescriptor || d.kind == serverDescriptor:
-		return r.addDescriptor(d)
+		return true, r.addDescriptor(d)
 	case d.kind == unknown && len(bytes.TrimSpace(d.text)) == 0 && (!d.expected || s.auxiliary):
-		return nil // such as the journal that tor has just emptied
+		return true, nil // such as the journal that tor has just emptied
 	case d.kind == unknown && s.auxiliary && s.named && d.expected:
-		return notAuxiliary(d)
+		return false, notAuxiliary(d)
 	case d.kind == status && s.auxiliary:
-		return nil
+		return true, nil
 	}
 	c := consensus{readHeader(d.text), d.name, d.line}
 	switch foreign := d.kind == unknown || c.foreign; {
 	case foreign && (!d.expected || s.auxiliary):
-		if r.strays++; r.strays <= maxWarnings {
-			r.warnf("%s: passed over: not a consensus, descriptors or certificates", d.name)
-		}
-		return nil
+		return false, nil
 	case foreign || c.validAfter.IsZero():
 		// The parser knows best what is wrong, if anything is.
 		parsed, err := c.parse(d.text)
 		if err != nil {
-			return err
+			return false, err
 		}
 		c.header = header{validAfter: parsed.ValidAfter, microdesc: parsed.Flavor == consensusparse.Microdesc}
 	}
+	if !r.Period.holds(c.validAfter) {
+		r.outside = r.outside.including(c.validAfter)
+		return true, nil
+	}
 	r.counts.Consensuses++
-	return found(c, d)
+	return true, found(c, d)
 }
 
 func notAuxiliary(d document) error {
@@ -290,22 +318,6 @@ func (r *reading) addDescriptor(d document) error {
 	}
 	*count++
 	return r.descriptors.add(descriptor.Digest, d.text)
-}
-
-// join parses a consensus and gives it its descriptors.
-func (r *reading) join(c consensus, text []byte) (*consensusparse.Directory, error) {
-	parsed, err := c.parse(text)
-	if err != nil {
-		return nil, err
-	}
-	descriptors, err := r.descriptors.of(parsed)
-	if err != nil {
-		return nil, err
-	}
-	r.matched = r.matched || len(descriptors) > 0
-	dir := consensusparse.NewDirectory(parsed, descriptors)
-	dir.Certificates = slices.Clip(r.certificates)
-	return dir, nil
 }
 
 // checkMatch speaks up about descriptors that were all in vain.

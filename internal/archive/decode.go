@@ -4,17 +4,14 @@ import (
 	"bufio"
 	"bytes"
 	"compress/bzip2"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
+	"strconv"
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zlib"
 	"github.com/klauspost/compress/zstd"
-	"github.com/ulikunitz/xz"
-	"github.com/ulikunitz/xz/lzma"
-	"golang.org/x/text/encoding/unicode"
 
 	"github.com/waterfill/waterfill/consensusparse"
 )
@@ -47,12 +44,19 @@ var formats = []format{
 	// A directory port serves this under names that end in ".z".
 	{"zlib", magic("\x78\x01", "\x78\x9c", "\x78\xda"), func(r *bufio.Reader) (io.ReadCloser, error) { return zlib.NewReader(r) }},
 	{"bzip2", magic("BZh"), func(r *bufio.Reader) (io.ReadCloser, error) { return io.NopCloser(bzip2.NewReader(r)), nil }},
-	{"xz", magic("\xfd7zXZ\x00"), openXZ},
+	{"xz", magic(xzMagic), openXZ},
 	// The second is a skippable frame, with which pzstd begins.
 	{"zstd", magic("\x28\xb5\x2f\xfd", "\x50\x2a\x4d\x18"), openZstd},
-	{"zip", magic("PK\x03\x04"), func(*bufio.Reader) (io.ReadCloser, error) {
-		return nil, errors.New("not supported: unpack it first")
-	}},
+	{"lzma", magic("\x5d\x00\x00"), openLZMA},
+	{"lz4", magic("\x04\x22\x4d\x18", "\x02\x21\x4c\x18"), notRead},
+	{"lzip", magic("LZIP\x01"), notRead},
+	{"compress", magic("\x1f\x9d"), notRead},
+	{"7z", magic("7z\xbc\xaf\x27\x1c"), notRead},
+	{"rar", magic("Rar!\x1a\x07"), notRead},
+}
+
+func notRead(*bufio.Reader) (io.ReadCloser, error) {
+	return nil, errors.New("this format is not read: unpack it first")
 }
 
 func magic(prefixes ...string) func([]byte) bool {
@@ -74,35 +78,6 @@ func openZstd(r *bufio.Reader) (io.ReadCloser, error) {
 	return d.IOReadCloser(), nil
 }
 
-func openXZ(r *bufio.Reader) (io.ReadCloser, error) {
-	head, _ := r.Peek(peekSize)
-	if xzWindow(head) > maxWindow {
-		return nil, fmt.Errorf("its dictionary is larger than the limit of %s", size(maxWindow))
-	}
-	d, err := xz.NewReader(r)
-	return io.NopCloser(d), err
-}
-
-// xzWindow returns the dictionary size that a stream's first block asks for,
-// or 0 if it is unclear. The library has no limit of its own.
-func xzWindow(head []byte) int64 {
-	const flagsAt, hasSizes, lzma2 = 13, 0xc0, "\x21\x01"
-	if len(head) <= flagsAt {
-		return 0
-	}
-	rest := head[flagsAt+1:]
-	for sizes := head[flagsAt] & hasSizes; sizes != 0; sizes &= sizes - 1 {
-		_, n := binary.Uvarint(rest)
-		rest = rest[max(n, 0):]
-	}
-	rest, ok := bytes.CutPrefix(rest, []byte(lzma2))
-	if !ok || len(rest) == 0 {
-		return 0
-	}
-	window, _ := lzma.DecodeDictCap(rest[0])
-	return window
-}
-
 // An expansion counts the bytes into and out of all decompressors of one file.
 type expansion struct {
 	limits
@@ -110,7 +85,7 @@ type expansion struct {
 }
 
 // decompress returns what r holds, or nil if r is not compressed.
-func (e *expansion) decompress(r *bufio.Reader) (io.ReadCloser, error) {
+func (e *expansion) decompress(r *bufio.Reader) (*decompressor, error) {
 	head, err := peek(r)
 	if err != nil || isTar(head) { // a tar archive begins with a name, which can be anything
 		return nil, err
@@ -127,17 +102,33 @@ func (e *expansion) decompress(r *bufio.Reader) (io.ReadCloser, error) {
 	return nil, nil
 }
 
-func peek(r *bufio.Reader) ([]byte, error) {
-	head, err := r.Peek(peekSize)
+func peek(r *bufio.Reader) ([]byte, error) { return peekAt(r, peekSize) }
+
+func peekAt(r *bufio.Reader, n int) ([]byte, error) {
+	head, err := r.Peek(n)
 	if err == io.EOF {
 		err = nil
 	}
 	return head, err
 }
 
+// isTar knows the oldest form, which has no magic number, by the sum of its header.
 func isTar(head []byte) bool {
-	const at = 257
-	return len(head) > at && magic("ustar\x00", "ustar  \x00")(head[at:])
+	const magicAt, sumAt, sumEnd, headerSize = 257, 148, 156, 512
+	if len(head) > magicAt && magic("ustar\x00", "ustar  \x00")(head[magicAt:]) {
+		return true
+	}
+	if len(head) < headerSize || bytes.IndexByte(head[:sumEnd], 0) < 0 {
+		return false
+	}
+	want, err := strconv.ParseInt(string(bytes.Trim(head[sumAt:sumEnd], " \x00")), 8, 32)
+	for i, b := range head[:headerSize] {
+		if sumAt <= i && i < sumEnd {
+			b = ' '
+		}
+		want -= int64(b)
+	}
+	return err == nil && want == 0
 }
 
 type decompressor struct {
@@ -185,28 +176,4 @@ func size(n int64) string {
 		return fmt.Sprint(n>>20, " MiB")
 	}
 	return fmt.Sprint(n, " bytes")
-}
-
-// decodeText returns r in UTF-8 and without a byte-order mark.
-func decodeText(r *bufio.Reader) (*bufio.Reader, error) {
-	head, err := peek(r)
-	if err != nil {
-		return nil, err
-	}
-	ascii := func(b byte) bool { return b >= ' ' && b <= '~' }
-	wide := func(low, high int) bool {
-		return len(head) >= 4 && ascii(head[low]) && head[high] == 0 && ascii(head[low+2]) && head[high+2] == 0
-	}
-	order := unicode.LittleEndian
-	switch {
-	case magic("\xff\xfe")(head) || wide(0, 1):
-	case magic("\xfe\xff")(head) || wide(1, 0):
-		order = unicode.BigEndian
-	case magic("\ufeff")(head):
-		_, err := r.Discard(len("\ufeff"))
-		return r, err
-	default:
-		return r, nil
-	}
-	return bufio.NewReaderSize(unicode.UTF16(order, unicode.UseBOM).NewDecoder().Reader(r), r.Size()), nil
 }

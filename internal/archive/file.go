@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 )
 
 // ReadFile returns the whole of a file that is not a Tor document, such as a
@@ -37,6 +38,8 @@ func parseWhole[T any](r *bufio.Reader, limit int64, parse func(io.Reader) (T, e
 	}
 	if head, _ := r.Peek(peekSize); isTar(head) {
 		return parsed, errors.New("a tar archive: unpack it, and name the file inside")
+	} else if isZip(head) {
+		return parsed, errors.New("a zip archive: unpack it, and name the file inside")
 	}
 	if r, err = decodeText(r); err != nil {
 		return parsed, err
@@ -46,4 +49,30 @@ func parseWhole[T any](r *bufio.Reader, limit int64, parse func(io.Reader) (T, e
 		err = fmt.Errorf("larger than the limit of %s", size(limit))
 	}
 	return parsed, err
+}
+
+// Describe says what a file is if that is a Tor document, an archive or anything
+// compressed, and otherwise returns "". It reads only the start.
+func Describe(r io.Reader) string {
+	start := bufio.NewReader(io.LimitReader(r, 2*maxPreamble))
+	head, _ := peek(start) // what cannot be read is nothing that we know
+	switch {
+	case isTar(head) || isZip(head):
+		return "an archive"
+	case slices.ContainsFunc(formats, func(f format) bool { return f.match(head) }):
+		return "a compressed file"
+	case magic("@type ")(head):
+		return "a Tor document"
+	}
+	found := false
+	if text, err := decodeText(start); err == nil {
+		_ = new(splitter).split(text, defaultLimits.document, func(p piece) error {
+			found = found || p.kind != unknown
+			return nil
+		})
+	}
+	if found {
+		return "a Tor document"
+	}
+	return ""
 }

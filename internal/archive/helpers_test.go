@@ -2,10 +2,12 @@ package archive
 
 import (
 	"archive/tar"
+	"archive/zip"
 	"bytes"
 	"compress/gzip"
 	"compress/zlib"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -17,6 +19,7 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 	"github.com/ulikunitz/xz"
+	"github.com/ulikunitz/xz/lzma"
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/docgen"
@@ -47,6 +50,10 @@ var compressors = map[string]func(io.Writer) io.WriteCloser{
 	"gzip": func(w io.Writer) io.WriteCloser { return gzip.NewWriter(w) },
 	"zlib": func(w io.Writer) io.WriteCloser { return zlib.NewWriter(w) },
 	"xz":   func(w io.Writer) io.WriteCloser { return must(xz.WriterConfig{DictCap: 1 << 16}.NewWriter(w)) },
+	"xz in blocks": func(w io.Writer) io.WriteCloser {
+		return must(xz.WriterConfig{DictCap: 1 << 16, BlockSize: 1000}.NewWriter(w))
+	},
+	"lzma": func(w io.Writer) io.WriteCloser { return must(lzma.WriterConfig{DictCap: 1 << 16}.NewWriter(w)) },
 	"zstd": func(w io.Writer) io.WriteCloser {
 		return must(zstd.NewWriter(w, zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(1<<16)))
 	},
@@ -71,6 +78,28 @@ func tarOf(files ...file) []byte {
 	for _, f := range files {
 		must(0, w.WriteHeader(&tar.Header{Name: f.name, Size: int64(len(f.data))}))
 		must(w.Write(f.data))
+	}
+	must(0, w.Close())
+	return out.Bytes()
+}
+
+// v7 strips the first header of an archive down to the oldest form.
+func v7(archive []byte) []byte {
+	clear(archive[257:512])
+	copy(archive[148:], "        ")
+	sum := 0
+	for _, b := range archive[:512] {
+		sum += int(b)
+	}
+	copy(archive[148:], fmt.Sprintf("%06o\x00", sum))
+	return archive
+}
+
+func zipOf(files ...file) []byte {
+	var out bytes.Buffer
+	w := zip.NewWriter(&out)
+	for _, f := range files {
+		must(must(w.Create(f.name)).Write(f.data))
 	}
 	must(0, w.Close())
 	return out.Bytes()
@@ -109,7 +138,7 @@ func wide(text []byte, bigEndian bool) []byte {
 func series(t *testing.T, in Inputs) (dirs []*consensusparse.Directory, warnings []string) {
 	t.Helper()
 	in.Warn = func(message string) { warnings = append(warnings, message) }
-	err := in.Each(t.Context(), func(dir *consensusparse.Directory) error {
+	_, err := in.Each(t.Context(), func(dir *consensusparse.Directory) error {
 		dirs = append(dirs, dir)
 		return nil
 	})
@@ -136,3 +165,6 @@ func wantError(t *testing.T, err error, parts ...string) {
 		}
 	}
 }
+
+// failure keeps only the error of Each.
+func failure(_ int, err error) error { return err }

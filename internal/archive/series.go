@@ -1,7 +1,6 @@
 package archive
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -10,45 +9,29 @@ import (
 	"slices"
 	"time"
 
-	"github.com/klauspost/compress/s2"
-
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/ahead"
 )
 
-// Each calls fn with every consensus, in rising order of valid-after time,
-// and stops at fn's first error, which it returns. A data directory gives only
-// its newer consensus. Of those that share a time, one that has descriptors
-// comes first, or else the microdesc flavour. Finding none is an error.
+// Each calls fn with a consensus for each valid-after time, in rising order, and
+// stops at fn's first error, which it returns. Of a data directory's two, only the
+// newer counts. Finding none is an error. It also returns how many consensuses it
+// has left out for repeating a time.
 //
 // Archives are not in order inside, so their consensuses wait in a temporary
 // file. One that is named like CollecTor's is opened only when its month comes.
-func (in Inputs) Each(ctx context.Context, fn func(*consensusparse.Directory) error) error {
+func (in Inputs) Each(ctx context.Context, fn func(*consensusparse.Directory) error) (repeats int, err error) {
 	r, sources, err := in.start()
 	if err != nil {
-		return err
+		return 0, err
 	}
 	defer r.close()
 	q := queue{reading: r, fn: fn}
-	defer q.spool.clear()
-	slices.SortStableFunc(sources, func(a, b source) int { return a.month().Compare(b.month()) })
-	for i := range sources {
-		if month := sources[i].month(); !month.IsZero() {
-			if err := q.deliverBefore(ctx, month); err != nil {
-				return err
-			}
-		}
-		if err := q.add(ctx, &sources[i]); err != nil {
-			return err
-		}
+	defer q.shelf.clear()
+	if err = q.run(ctx, sources); q.repeats > 0 {
+		r.warnf("consensuses left out for repeating another's time: %d; the first is %s", q.repeats, q.firstRepeat)
 	}
-	if r.counts.Consensuses == 0 {
-		return in.noConsensus(r.counts)
-	}
-	if err := q.deliverBefore(ctx, endOfTime); err != nil {
-		return err
-	}
-	r.checkMatch()
-	return nil
+	return q.repeats, err
 }
 
 // endOfTime is later than any date of four digits.
@@ -72,10 +55,9 @@ type waiting struct {
 	dataDir string
 	work    float64 // its share of the progress
 
-	// Its text is the whole of a plain file, or else lies compressed in the spool.
-	path   string
-	offset int64
-	length int
+	// Its text is the whole of a plain file, or else lies on the shelf.
+	path string
+	spot spot
 }
 
 // A queue puts consensuses in order.
@@ -83,8 +65,33 @@ type queue struct {
 	*reading
 	fn        func(*consensusparse.Directory) error
 	waiting   []waiting
-	spool     spool
+	shelf     shelf
 	delivered time.Time
+
+	repeats     int
+	firstRepeat string
+}
+
+func (q *queue) run(ctx context.Context, sources []source) error {
+	slices.SortStableFunc(sources, func(a, b source) int { return a.month().Compare(b.month()) })
+	for i := range sources {
+		if month := sources[i].month(); !month.IsZero() {
+			if err := q.deliverBefore(ctx, month); err != nil {
+				return err
+			}
+		}
+		if err := q.add(ctx, &sources[i]); err != nil {
+			return err
+		}
+	}
+	if q.counts.Consensuses == 0 {
+		return q.noConsensus()
+	}
+	if err := q.deliverBefore(ctx, endOfTime); err != nil {
+		return err
+	}
+	q.checkMatch()
+	return nil
 }
 
 func (q *queue) add(ctx context.Context, s *source) error {
@@ -94,19 +101,16 @@ func (q *queue) add(ctx context.Context, s *source) error {
 		readShare = 0.05
 	}
 	first := len(q.waiting)
-	var packed []byte
 	err := q.read(ctx, s, readShare, func(c consensus, d document) (err error) {
-		if c.validAfter.Before(q.delivered) {
+		if !c.validAfter.After(q.delivered) && !q.delivered.IsZero() {
 			return fmt.Errorf("%s: valid after %s, before the month in the archive's name; rename the archive", c.name, c.validAfter.Format(time.DateTime))
 		}
 		w := waiting{consensus: c, dataDir: s.dataDir}
 		// A running tor replaces the files in its directory.
-		if s.regular && s.dataDir == "" && d.verbatim && d.line == 1 && d.last {
+		if s.regular && s.dataDir == "" && d.verbatim && d.line == 1 && d.last && !d.mended {
 			w.path = s.path
 		} else {
-			packed = s2.Encode(packed[:cap(packed)], d.text)
-			w.length = len(packed)
-			w.offset, err = q.spool.add(packed)
+			w.spot, err = q.shelf.put(d.text)
 		}
 		q.waiting = append(q.waiting, w)
 		return err
@@ -118,71 +122,119 @@ func (q *queue) add(ctx context.Context, s *source) error {
 	for i := range added {
 		added[i].work = work / float64(len(added))
 	}
-	// The consensuses of a data directory come one after the other.
-	if first > 0 && len(added) == 1 && s.dataDir != "" && q.waiting[first-1].dataDir == s.dataDir {
-		if added[0].supersedes(q.waiting[first-1].header) {
-			q.waiting[first-1] = added[0]
-		}
-		q.waiting = q.waiting[:first]
+	if len(added) == 1 && s.dataDir != "" {
+		q.dropStale(first)
 	}
 	return err
 }
 
-func (q *queue) deliverBefore(ctx context.Context, limit time.Time) error {
-	nsFirst := q.counts.Microdescriptors == 0 && q.counts.ServerDescriptors > 0
-	rank := func(w waiting) int {
-		if w.microdesc == nsFirst {
-			return 1
-		}
-		return 0
+// dropStale compares the last consensus in line with the other of its data directory.
+// Tor keeps that of a flavour that it has stopped fetching, for years.
+func (q *queue) dropStale(last int) {
+	other := slices.IndexFunc(q.waiting[:last], func(w waiting) bool { return w.dataDir == q.waiting[last].dataDir })
+	if other < 0 || q.waiting[other].validAfter.Equal(q.waiting[last].validAfter) {
+		return
 	}
-	slices.SortStableFunc(q.waiting, func(a, b waiting) int {
-		return cmp.Or(a.validAfter.Compare(b.validAfter), rank(a)-rank(b))
-	})
-	for len(q.waiting) > 0 && q.waiting[0].validAfter.Before(limit) {
-		w := q.waiting[0]
-		q.waiting = q.waiting[1:]
+	stale := other
+	if q.waiting[last].validAfter.Before(q.waiting[other].validAfter) {
+		stale = last
+	}
+	q.warnf("%s: left out, as the older consensus of a tor data directory", q.waiting[stale].name)
+	q.advance(q.waiting[stale].work)
+	q.waiting = slices.Delete(q.waiting, stale, stale+1)
+}
+
+// A bout is the consensuses of one time, and the first of each flavour, parsed.
+type bout struct {
+	all    []waiting
+	rivals []rival
+}
+
+func (q *queue) deliverBefore(ctx context.Context, limit time.Time) error {
+	slices.SortStableFunc(q.waiting, func(a, b waiting) int { return a.validAfter.Compare(b.validAfter) })
+	var parsing ahead.Queue[bout]
+	defer parsing.Discard()
+	for {
+		for parsing.Len() < ahead.Depth() && len(q.waiting) > 0 && q.waiting[0].validAfter.Before(limit) {
+			n := 1
+			for n < len(q.waiting) && q.waiting[n].validAfter.Equal(q.waiting[0].validAfter) {
+				n++
+			}
+			all := q.waiting[:n]
+			q.waiting = q.waiting[n:]
+			parsing.Start(func() (bout, error) { return q.parse(all) })
+		}
+		if parsing.Len() == 0 {
+			break
+		}
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		if err := q.deliver(w); err != nil {
+		h, err := parsing.Next()
+		if err == nil {
+			err = q.deliver(h)
+		}
+		if err != nil {
 			return err
 		}
 	}
 	if !slices.ContainsFunc(q.waiting, func(w waiting) bool { return w.path == "" }) {
-		q.spool.clear()
+		q.shelf.clear()
 	}
 	return nil
 }
 
-func (q *queue) deliver(w waiting) error {
-	text, err := q.text(w)
+// parse may run on any goroutine, while nothing is put on the shelf.
+func (q *queue) parse(all []waiting) (bout, error) {
+	h := bout{all: all}
+	for _, w := range all {
+		if slices.ContainsFunc(h.rivals, func(r rival) bool { return r.microdesc == w.microdesc }) {
+			continue
+		}
+		r := rival{consensus: w.consensus}
+		use := func(text []byte) (err error) {
+			r.parsed, err = w.parse(text)
+			return err
+		}
+		var err error
+		if w.path == "" {
+			err = q.shelf.lend(w.spot, use)
+		} else if text, readErr := os.ReadFile(w.path); readErr != nil {
+			err = pathError(readErr)
+		} else {
+			err = use(text)
+		}
+		if err != nil {
+			return h, err
+		}
+		if !r.parsed.ValidAfter.Equal(w.validAfter) {
+			return h, fmt.Errorf("%s: changed while it was being read", w.name)
+		}
+		h.rivals = append(h.rivals, r)
+	}
+	return h, nil
+}
+
+func (q *queue) deliver(h bout) error {
+	best, dir, err := q.choose(h.rivals)
 	if err != nil {
 		return err
 	}
-	dir, err := q.join(w.consensus, text)
-	if err != nil {
-		return err
+	used := slices.IndexFunc(h.all, func(w waiting) bool { return w.consensus == h.rivals[best].consensus })
+	for i, w := range h.all {
+		// The two flavours in a data directory are one consensus to its user.
+		if i != used && (w.dataDir == "" || w.dataDir != h.all[used].dataDir) {
+			if q.repeats++; q.repeats == 1 {
+				q.firstRepeat = w.name
+			}
+		}
 	}
-	if !dir.Consensus.ValidAfter.Equal(w.validAfter) {
-		return fmt.Errorf("%s: changed while it was being read", w.name)
-	}
-	q.delivered = w.validAfter
+	q.delivered = dir.Consensus.ValidAfter
 	if err := q.fn(dir); err != nil {
 		return err
 	}
-	q.advance(w.work)
+	for _, w := range h.all {
+		q.advance(w.work)
+	}
 	return nil
-}
-
-func (q *queue) text(w waiting) ([]byte, error) {
-	if w.path != "" {
-		text, err := os.ReadFile(w.path)
-		return text, pathError(err)
-	}
-	packed := make([]byte, w.length)
-	if err := q.spool.read(packed, w.offset); err != nil {
-		return nil, err
-	}
-	return s2.Decode(nil, packed)
 }

@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +14,7 @@ import (
 	"testing"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/ahead"
 	"github.com/waterfill/waterfill/internal/docgen"
 	"github.com/waterfill/waterfill/internal/race"
 	"github.com/waterfill/waterfill/internal/tordata"
@@ -39,12 +41,12 @@ func TestEachMergesInOrderOfTime(t *testing.T) {
 		file{"unnamed.tar.zst", month(february+3, 2)})
 	var fractions []float64
 	dirs, warnings := series(t, Inputs{Paths: []string{dir}, Progress: func(f float64) { fractions = append(fractions, f) }})
-	want := []int{0, 1, 2, 3, 3, 7, february, february + 1, february + 2, february + 3, february + 5}
-	if got := hours(dirs); !slices.Equal(got, want) || warnings != nil {
+	want := []int{0, 1, 2, 3, 7, february, february + 1, february + 2, february + 3, february + 5}
+	if got := hours(dirs); !slices.Equal(got, want) || len(warnings) != 1 || !strings.Contains(warnings[0], "a-consensus") {
 		t.Fatalf("got the hours %v and the warnings %q, want %v", got, warnings, want)
 	}
 	for i, dir := range dirs {
-		if repeat := i == 4; (dir.Described() == relays) == repeat {
+		if dir.Described() != relays {
 			t.Errorf("consensus %d has %d descriptors", i, dir.Described())
 		}
 	}
@@ -53,26 +55,59 @@ func TestEachMergesInOrderOfTime(t *testing.T) {
 	}
 }
 
-func TestTheDescribedFlavourComesFirst(t *testing.T) {
-	dirs, _ := series(t, piped(slices.Concat(hour(0).Consensus(), ns(hour(0)).Consensus(), hour(0).ServerDescriptors())))
-	if len(dirs) != 2 || dirs[0].Described() != relays {
-		t.Errorf("of %d consensuses the first has %d descriptors", len(dirs), dirs[0].Described())
+func TestTheBetterKnownFlavourIsUsed(t *testing.T) {
+	hour := func(h int) docgen.Network {
+		n := hour(h)
+		for i := range n.Relays {
+			n.Relays[i].FamilyIDs = []string{fmt.Sprint(h, "-", i)} // so that no two hours share a descriptor
+		}
+		return n
 	}
+	both := func(h int) []byte { return slices.Concat(hour(h).Consensus(), ns(hour(h)).Consensus()) }
+	few := hour(3).Microdescriptors()
+	few = few[bytes.LastIndex(few, []byte("\nonion-key"))+1:]
+	text := slices.Concat(both(0), both(1), hour(1).Microdescriptors(), both(2), hour(2).ServerDescriptors(), both(3), few,
+		both(4), hour(4).Microdescriptors(), hour(4).ServerDescriptors())
+	want := []consensusparse.Flavor{consensusparse.NS, consensusparse.Microdesc, consensusparse.NS, consensusparse.NS, consensusparse.Microdesc}
+	dirs, _ := series(t, piped(text))
+	for h, flavor := range want {
+		in := piped(text)
+		in.Period.To = hour(h).ValidAfter
+		if newest := must(in.Newest(t.Context())).Directory; dirs[h].Consensus.Flavor != flavor || newest.Consensus.Flavor != flavor {
+			t.Errorf("hour %d: %v in the series and %v alone, want %v", h, dirs[h].Consensus.Flavor, newest.Consensus.Flavor, flavor)
+		}
+	}
+}
+
+func TestPeriod(t *testing.T) {
+	broken := []byte("<html>") // so that opening one would fail
+	in := Inputs{Paths: []string{folder(t, file{"consensuses-2025-12.tar.zst", broken},
+		file{"consensuses-2026-01.tar.zst", month(0, 1, 2, 3)}, file{"consensuses-2026-02.tar.zst", broken})}}
+	in.Period = Period{hour(1).ValidAfter, hour(2).ValidAfter}
+	if dirs, warnings := series(t, in); !slices.Equal(hours(dirs), []int{1, 2}) || warnings != nil {
+		t.Errorf("got the hours %v and the warnings %q", hours(dirs), warnings)
+	}
+	in.Period = Period{hour(8).ValidAfter, hour(9).ValidAfter}
+	wantError(t, failure(in.Each(t.Context(), ignore)), "in that period, only from 2026-01-01 00:00:00 to 2026-01-01 03:00:00")
 }
 
 func TestAMonthIsOpenedOnlyWhenItComes(t *testing.T) {
 	dir := folder(t, file{"consensuses-2026-01.tar.zst", month(0, 1)}, file{"consensuses-2026-02.tar.zst", []byte("<html>")})
 	enough := errors.New("enough")
-	if err := (Inputs{Paths: []string{dir}}).Each(t.Context(), func(*consensusparse.Directory) error { return enough }); !errors.Is(err, enough) {
+	if _, err := (Inputs{Paths: []string{dir}}).Each(t.Context(), func(*consensusparse.Directory) error { return enough }); !errors.Is(err, enough) {
 		t.Errorf("got %v, want the callback's error", err)
 	}
 	dir = folder(t, file{"consensuses-2026-01.tar.zst", month(5)}, file{"consensuses-2026-02.tar.zst", month(4)})
-	wantError(t, Inputs{Paths: []string{dir}}.Each(t.Context(), ignore), "consensuses-2026-02.tar.zst", "rename")
+	wantError(t, failure(Inputs{Paths: []string{dir}}.Each(t.Context(), ignore)), "consensuses-2026-02.tar.zst", "rename")
 }
 
 func TestAFileThatChangesIsNoticed(t *testing.T) {
-	dir := folder(t, file{"a", hour(1).Consensus()}, file{"b", hour(2).Consensus()})
-	err := Inputs{Paths: []string{dir}}.Each(t.Context(), func(*consensusparse.Directory) error {
+	files := []file{{"b", hour(99).Consensus()}}
+	for h := range ahead.Depth() { // so many that it is not read ahead
+		files = append(files, file{fmt.Sprint(h), hour(h).Consensus()})
+	}
+	dir := folder(t, files...)
+	_, err := Inputs{Paths: []string{dir}}.Each(t.Context(), func(*consensusparse.Directory) error {
 		return os.WriteFile(filepath.Join(dir, "b"), hour(0).Consensus(), 0o600)
 	})
 	wantError(t, err, "changed while")
@@ -110,7 +145,7 @@ func TestMemoryDoesNotGrowWithThePeriod(t *testing.T) {
 		return int64(stats.HeapAlloc)
 	}
 	before, next := heap(), 0
-	err := Inputs{Paths: []string{"-"}, Stdin: stream(period)}.Each(t.Context(), func(dir *consensusparse.Directory) error {
+	_, err := Inputs{Paths: []string{"-"}, Stdin: stream(period)}.Each(t.Context(), func(dir *consensusparse.Directory) error {
 		if !dir.Consensus.ValidAfter.Equal(hour(next).ValidAfter) || dir.Described() != relays {
 			t.Fatalf("hour %d is %v, with %d descriptors", next, dir.Consensus.ValidAfter, dir.Described())
 		}
@@ -142,7 +177,7 @@ func BenchmarkEachOfARealArchive(b *testing.B) {
 	in := Inputs{Paths: []string{tordata.Path(b, "consensuses-daily.tar.xz")}}
 	count := 0
 	for b.Loop() {
-		if err := in.Each(b.Context(), func(*consensusparse.Directory) error { count++; return nil }); err != nil {
+		if _, err := in.Each(b.Context(), func(*consensusparse.Directory) error { count++; return nil }); err != nil {
 			b.Fatal(err)
 		}
 	}

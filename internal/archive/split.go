@@ -33,20 +33,25 @@ const maxPreamble = 64 << 10
 
 // A piece is one document of a file that may hold many.
 type piece struct {
-	kind kind
-	line int    // of the file, on which text begins
-	text []byte // valid until the next piece
-	last bool   // nothing follows it in the file
+	kind   kind
+	line   int    // of the file, on which text begins
+	text   []byte // valid until the next piece
+	last   bool   // nothing follows it in the file
+	mended bool   // text is not as in the file
 }
 
 // split cuts text into documents, holding one at a time. It only finds where
 // they begin, and leaves every judgement to the parser. So a consensus comes
 // with whatever surrounds it, and text without any document as one unknown piece.
-func split(r *bufio.Reader, limit int64, emit func(piece) error) error {
-	s := splitter{current: piece{line: 1}, emit: emit}
+func (s *splitter) split(r *bufio.Reader, limit int64, emit func(piece) error) error {
+	*s = splitter{current: piece{line: 1, text: s.current.text[:0]}, emit: emit}
 	for n, midLine := 1, false; ; {
+		if !midLine && s.current.kind == status && !s.closing {
+			n += s.takeEntries(r)
+		}
 		fragment, err := r.ReadSlice('\n')
 		if !midLine && len(fragment) > 0 {
+			fragment = s.unglue(fragment)
 			if err := s.beginLine(fragment, n); err != nil {
 				return err
 			}
@@ -69,12 +74,61 @@ func split(r *bufio.Reader, limit int64, emit func(piece) error) error {
 	}
 }
 
+// A splitter keeps its buffer from one file to the next.
 type splitter struct {
 	emit    func(piece) error
 	current piece
 	closing bool // current has reached its last part
 	replied bool // a control reply's data ended within current
 	found   bool // a document has begun
+}
+
+// takeEntries is a short cut past the lines at hand that cannot begin or end
+// anything inside a consensus. It returns their number.
+func (s *splitter) takeEntries(r *bufio.Reader) (lines int) {
+	buffered, _ := r.Peek(r.Buffered())
+	rest := buffered
+	for len(rest) > 0 && rest[0] >= 'a' && rest[0] <= 'z' && rest[0] != 'd' && rest[0] != 'n' {
+		end := bytes.IndexByte(rest, '\n')
+		if end < 0 {
+			break
+		}
+		rest = rest[end+1:]
+		lines++
+	}
+	taken := buffered[:len(buffered)-len(rest)]
+	s.current.text = append(s.current.text, taken...)
+	_, _ = r.Discard(len(taken)) // they are in its buffer
+	return lines
+}
+
+// unglue deals with a line at which cat has joined two files: the first may lack
+// its final newline, and the second may begin with a byte-order mark. It gives
+// the current piece its part, and returns the rest.
+func (s *splitter) unglue(line []byte) []byte {
+	at := 0
+	switch {
+	case s.current.kind == unknown:
+	case bytes.HasPrefix(line, []byte("-----END ")):
+		const dashes = "-----"
+		if i := bytes.Index(line[len(dashes):], []byte(dashes)); i >= 0 {
+			at = i + 2*len(dashes)
+		}
+	case s.current.kind == microdescriptor:
+		// That ends in a plain line, and the next file is likely to hold more of them.
+		at = max(0, bytes.Index(line, []byte("@last-listed ")), bytes.Index(line, []byte("@type ")))
+		if whole := bytes.TrimRight(line, "\r\n"); at == 0 && bytes.HasSuffix(whole, []byte("onion-key")) && !bytes.HasPrefix(line, []byte("ntor-")) {
+			at = len(whole) - len("onion-key")
+		}
+	}
+	rest := bytes.TrimPrefix(line[at:], []byte(byteOrderMark))
+	if len(rest) == 0 || rest[0] != '@' && kindOf(keyword(rest)) == unknown {
+		return line
+	}
+	if at > 0 {
+		s.current.text = append(append(s.current.text, bytes.TrimSuffix(line[:at], []byte(byteOrderMark))...), '\n')
+	}
+	return rest
 }
 
 // beginLine decides whether line n belongs to the current piece.
@@ -124,6 +178,7 @@ func (s *splitter) flush(n int) error {
 	if done.kind == unknown {
 		return nil
 	}
+	done.text, done.mended = trimLines(done.text)
 	return s.emit(done)
 }
 

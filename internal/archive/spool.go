@@ -2,6 +2,7 @@ package archive
 
 import (
 	"fmt"
+	"io"
 	"os"
 )
 
@@ -24,7 +25,10 @@ func (s *spool) add(parts ...[]byte) (int64, error) {
 			return 0, fmt.Errorf("setting documents aside in a temporary file (TMPDIR says where): %w", err)
 		}
 	}
-	offset := s.written + int64(len(s.tail))
+	if len(s.tail) > spoolMemory/16 && cap(s.tail) < spoolMemory {
+		s.tail = append(make([]byte, 0, spoolMemory+spoolMemory/8), s.tail...) // rather than in many steps
+	}
+	offset := s.size()
 	for _, part := range parts {
 		s.tail = append(s.tail, part...)
 	}
@@ -49,14 +53,25 @@ func (s *spool) spill() error {
 	return nil
 }
 
-// read fills p from within one record.
-func (s *spool) read(p []byte, offset int64) error {
-	if offset >= s.written {
-		copy(p, s.tail[offset-s.written:])
-		return nil
+func (s *spool) size() int64 { return s.written + int64(len(s.tail)) }
+
+// ReadAt implements [io.ReaderAt].
+func (s *spool) ReadAt(p []byte, offset int64) (n int, err error) {
+	if offset < 0 {
+		return 0, os.ErrInvalid
 	}
-	_, err := s.file.ReadAt(p, offset)
-	return err
+	if offset < s.written {
+		if n, err = s.file.ReadAt(p[:min(int64(len(p)), s.written-offset)], offset); err != nil {
+			return n, err
+		}
+	}
+	if at := offset + int64(n) - s.written; at >= 0 && at < int64(len(s.tail)) {
+		n += copy(p[n:], s.tail[at:])
+	}
+	if n < len(p) {
+		err = io.EOF
+	}
+	return n, err
 }
 
 // clear discards everything.

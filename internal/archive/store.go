@@ -63,13 +63,14 @@ func (s *store) add(digest consensusparse.Digest, text []byte) error {
 func (s *store) appendText(text []byte, digest consensusparse.Digest) ([]byte, error) {
 	var r record
 	for link := *s.bucket(digest); link != 0; link = r.next() {
-		if err := s.spool.read(r[:], link-1); err != nil {
+		if _, err := s.spool.ReadAt(r[:], link-1); err != nil {
 			return nil, err
 		}
 		if r.digest() == digest {
 			start := len(text)
 			text = slices.Grow(text, r.length())[:start+r.length()]
-			return text, s.spool.read(text[start:], link-1+int64(len(r)))
+			_, err := s.spool.ReadAt(text[start:], link-1+int64(len(r)))
+			return text, err
 		}
 	}
 	return text, nil

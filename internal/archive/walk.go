@@ -4,111 +4,31 @@ import (
 	"archive/tar"
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"path"
-	"path/filepath"
 	"regexp"
-	"slices"
-	"strings"
 )
 
 const bufferSize = 64 << 10
-
-// A source is one file to read.
-type source struct {
-	path      string // "-" is standard input
-	size      int64  // 0 if unknown
-	regular   bool   // it can be read twice
-	named     bool   // by the user, and not merely found in a folder
-	dataDir   string // the tor data directory that holds it, if any
-	auxiliary bool   // only its descriptors and certificates are wanted
-}
-
-func (s *source) name() string {
-	if s.path == "-" {
-		return "standard input"
-	}
-	return s.path
-}
-
-// What we read of a tor data directory, which also holds secret keys.
-var (
-	cachedConsensuses = []string{"cached-microdesc-consensus", "cached-consensus"}
-	cachedOthers      = []string{"cached-microdescs", "cached-microdescs.new", "cached-descriptors", "cached-descriptors.new", "cached-certs"}
-)
-
-// list returns the files that a path stands for.
-func list(name string) ([]source, error) {
-	if name == "-" {
-		return []source{{path: name, named: true}}, nil
-	}
-	info, err := os.Stat(name)
-	if err != nil {
-		return nil, pathError(err)
-	}
-	if info.IsDir() {
-		return listFolder(name, []fs.FileInfo{info})
-	}
-	return []source{{path: name, size: info.Size(), regular: info.Mode().IsRegular(), named: true}}, nil
-}
-
-// listFolder follows symbolic links, except those back to the folders in trail.
-func listFolder(dir string, trail []fs.FileInfo) ([]source, error) {
-	entries, err := os.ReadDir(dir)
-	if err != nil {
-		return nil, pathError(err)
-	}
-	cached := func(e fs.DirEntry) bool { return slices.Contains(cachedConsensuses, e.Name()) }
-	dataDir := ""
-	if slices.ContainsFunc(entries, cached) {
-		dataDir = dir
-	}
-	var found []source
-	for _, e := range entries {
-		if hidden(e.Name()) || dataDir != "" && !cached(e) && !slices.Contains(cachedOthers, e.Name()) {
-			continue
-		}
-		name := filepath.Join(dir, e.Name())
-		info, err := os.Stat(name)
-		switch {
-		case err != nil:
-			return nil, pathError(err)
-		case info.Mode().IsRegular():
-			found = append(found, source{path: name, size: info.Size(), regular: true, dataDir: dataDir})
-		case info.IsDir() && !slices.ContainsFunc(trail, func(up fs.FileInfo) bool { return os.SameFile(up, info) }):
-			more, err := listFolder(name, append(trail, info))
-			if err != nil {
-				return nil, err
-			}
-			found = append(found, more...)
-		}
-	}
-	return found, nil
-}
-
-// hidden covers .git, .DS_Store and the "._" twins that macOS puts into archives.
-func hidden(base string) bool { return strings.HasPrefix(base, ".") }
-
-// pathError drops the name of the system call.
-func pathError(err error) error {
-	if e, ok := errors.AsType[*fs.PathError](err); ok {
-		return fmt.Errorf("%s: %w", e.Path, e.Err)
-	}
-	return err
-}
 
 // A document is a piece, and where it was found.
 type document struct {
 	piece
 	name     string // the file, and the member if it is an archive
 	expected bool   // the user named this very file, or its name promises a consensus
-	verbatim bool   // it was neither compressed nor archived
+	verbatim bool   // it was neither compressed nor archived, nor in another encoding
 }
+
+func member(archive, name string) document {
+	return document{name: archive + ": " + printable(name), expected: promising.MatchString(name)}
+}
+
+func skipsMember(name string) bool { return hidden(path.Base(name)) }
 
 // promising matches the names under which a failed download must not be passed over.
 var promising = regexp.MustCompile(`(consensus|consensus-microdesc|\.tar)(\.(gz|xz|zst|bz2))?$`)
@@ -116,32 +36,110 @@ var promising = regexp.MustCompile(`(consensus|consensus-microdesc|\.tar)(\.(gz|
 // A walker peels one file down to its documents.
 type walker struct {
 	expansion
-	visit func(document) error
+	ctx      context.Context
+	tick     func(int64) // is told of each count of the file's bytes that has been read
+	visit    func(document) (wanted bool, err error)
+	passOver func(error)
+
+	splitter *splitter
+	found    int     // documents that were wanted
+	strays   []error // what has been passed over since the last of those
 }
 
-// walk calls visit for each document of s, and tick with each count of bytes read.
-func (s *source) walk(ctx context.Context, stdin io.Reader, lim limits, tick func(int64), visit func(document) error) error {
-	r := stdin
-	if s.path != "-" {
+func (w *walker) walk(s *source, stdin io.Reader) error {
+	where := document{name: s.name(), expected: s.named || promising.MatchString(s.path), verbatim: true}
+	err := w.attempt(where, func() error {
+		if s.path == "-" {
+			return w.peelStream(stdin, where)
+		}
 		f, err := os.Open(s.path)
 		if err != nil {
 			return pathError(err)
 		}
 		defer f.Close()
-		r = f
-	}
-	w := walker{expansion: expansion{limits: lim}, visit: visit}
-	counted := readerFunc(func(p []byte) (int, error) {
-		if err := ctx.Err(); err != nil {
-			return 0, layerError{err}
+		if !s.regular {
+			return w.peelStream(f, where)
 		}
-		n, err := r.Read(p)
-		w.in += int64(n)
-		tick(int64(n))
-		return n, err
+		return w.peelFile(f, s.size, where)
 	})
-	where := document{name: s.name(), expected: s.named || promising.MatchString(s.path), verbatim: true}
-	return w.peel(bufio.NewReaderSize(counted, bufferSize), where, 0)
+	w.tellStrays()
+	return err
+}
+
+// attempt runs the reading of a file or a member. If that promised nothing and has
+// given nothing, it is passed over as a whole, whatever its fault.
+func (w *walker) attempt(where document, read func() error) error {
+	found, strays := w.found, len(w.strays)
+	err := read()
+	if where.expected || w.found > found || w.ctx.Err() != nil {
+		return err
+	}
+	if _, decided := errors.AsType[visitError](err); decided {
+		return err
+	}
+	if len(w.strays) > strays || err != nil {
+		w.strays = append(w.strays[:min(strays, len(w.strays))], cmp.Or(err, notOurs(where.name)))
+	}
+	if len(w.strays) > maxStrays {
+		w.tellStrays()
+	}
+	return nil
+}
+
+// maxStrays bounds those that wait to be told as one.
+const maxStrays = 10_000
+
+func notOurs(name string) error {
+	return fmt.Errorf("%s: not a consensus, descriptors or certificates", name)
+}
+
+// A visitError is one that a document has caused, and so cannot be passed over.
+type visitError struct{ error }
+
+func (e visitError) Unwrap() error { return e.error }
+
+func (w *walker) tellStrays() {
+	for _, stray := range w.strays {
+		w.passOver(stray)
+	}
+	w.strays = w.strays[:0]
+}
+
+// consume counts bytes of the file as read.
+func (w *walker) consume(n int64) error {
+	if err := w.ctx.Err(); err != nil {
+		return layerError{err}
+	}
+	w.in += n
+	w.tick(n)
+	return nil
+}
+
+func (w *walker) peelStream(r io.Reader, where document) error {
+	return w.peel(bufio.NewReaderSize(readerFunc(func(p []byte) (int, error) {
+		n, err := r.Read(p)
+		return n, cmp.Or(w.consume(int64(n)), err)
+	}), bufferSize), where, 0)
+}
+
+// peelFile is quicker than peelStream, since it can read anywhere and never waits for a writer.
+func (w *walker) peelFile(f *os.File, size int64, where document) error {
+	head := make([]byte, peekSize)
+	if n, _ := f.ReadAt(head, 0); isZip(head[:n]) && !isTar(head[:n]) { // a fault will show again
+		defer w.tick(size)
+		w.in = size
+		return w.unzip(f, size, where.name, 1)
+	}
+	inner, err := w.prefetch(f, size)
+	switch {
+	case err != nil:
+		return fmt.Errorf("%s: %w", where.name, err)
+	case inner == nil:
+		return w.peelStream(f, where)
+	}
+	defer inner.Close()
+	where.verbatim = false
+	return w.peel(bufio.NewReaderSize(inner, bufferSize), where, 1)
 }
 
 type readerFunc func([]byte) (int, error)
@@ -164,17 +162,28 @@ func (w *walker) peel(r *bufio.Reader, where document, layers int) error {
 	}
 	if head, _ := r.Peek(peekSize); isTar(head) {
 		return w.untar(r, where.name, layers+1)
+	} else if isZip(head) {
+		return w.unzipStream(r, where.name, layers+1)
 	}
-	if r, err = decodeText(r); err != nil {
+	text, err := decodeText(r)
+	if err != nil {
 		return fail(err)
 	}
-	var visitErr error
-	err = split(r, w.document, func(p piece) error {
+	where.verbatim = where.verbatim && text == r
+	err = w.splitter.split(text, w.document, func(p piece) error {
 		where.piece = p
-		visitErr = w.visit(where)
-		return visitErr
+		switch wanted, err := w.visit(where); {
+		case err != nil:
+			return visitError{err}
+		case wanted:
+			w.found++
+			w.tellStrays()
+		default:
+			w.strays = append(w.strays, notOurs(where.name))
+		}
+		return nil
 	})
-	if err != nil && visitErr == nil {
+	if _, decided := errors.AsType[visitError](err); err != nil && !decided {
 		return fail(err)
 	}
 	return err
@@ -234,12 +243,12 @@ func (w *walker) members(r io.Reader, name string, layers int) error {
 			return nil
 		case err != nil && !errors.Is(err, tar.ErrInsecurePath): // nothing is unpacked
 			return fail(err)
-		case h.Typeflag != tar.TypeReg || hidden(path.Base(h.Name)):
+		case h.Typeflag != tar.TypeReg || skipsMember(h.Name):
 			continue
 		}
 		buffer.Reset(content)
-		where := document{name: name + ": " + printable(h.Name), expected: promising.MatchString(h.Name)}
-		if err := w.peel(buffer, where, layers); err != nil {
+		where := member(name, h.Name)
+		if err := w.attempt(where, func() error { return w.peel(buffer, where, layers) }); err != nil {
 			return err
 		}
 	}

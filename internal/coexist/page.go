@@ -20,8 +20,9 @@ func (r *Result) WriteHTML(w io.Writer) error {
 	}
 	heavy := r.cellsOf(loads[len(loads)-1])
 	return report.Page{
-		Title: "Classic and Waterfilling clients on one network",
-		Text:  []string{r.setting(), r.Bottleneck.String()},
+		Title:    "Classic and Waterfilling clients on one network",
+		Text:     []string{r.setting(), r.Bottleneck.String()},
+		Warnings: r.Warnings,
 		Sections: []report.Section{
 			{Title: "Findings", Text: append(r.findings(), limits)},
 			times,

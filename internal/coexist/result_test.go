@@ -149,7 +149,7 @@ func TestSummary(t *testing.T) {
 		t.Fatal(err)
 	}
 	words := strings.Join(strings.Fields(text.String()), " ")
-	for _, want := range []string{"not the CPU", "2.00 (2.00-2.00) times as long: Waterfilling is slower", "cannot tell the medians apart", "cannot show", "guard1"} {
+	for _, want := range []string{"not the CPU", "2.00 (2.00-2.00) times as long: wf is slower", "cannot tell the medians apart", "cannot show", "guard1"} {
 		if !strings.Contains(words, want) {
 			t.Errorf("no %q in:\n%s", want, &text)
 		}

@@ -23,7 +23,10 @@ func (r *Result) WriteText(w io.Writer) error {
 		if i > 0 {
 			fmt.Fprintln(w)
 		}
-		if _, err := fmt.Fprintln(w, wrap(strings.Join(s.Text, "\n\n"))); err != nil {
+		for j, paragraph := range s.Text {
+			s.Text[j] = report.Wrap(paragraph)
+		}
+		if _, err := io.WriteString(w, strings.Join(s.Text, "\n")); err != nil {
 			return err
 		}
 		for _, t := range s.Tables {
@@ -33,23 +36,6 @@ func (r *Result) WriteText(w io.Writer) error {
 		}
 	}
 	return nil
-}
-
-// wrap breaks long lines between words.
-func wrap(text string) string {
-	const width = 96
-	var lines []string
-	for paragraph := range strings.SplitSeq(text, "\n") {
-		line := ""
-		for word := range strings.FieldsSeq(paragraph) {
-			if line != "" && len(line)+len(word) > width {
-				lines, line = append(lines, strings.TrimSpace(line)), ""
-			}
-			line += word + " "
-		}
-		lines = append(lines, strings.TrimSpace(line))
-	}
-	return strings.Join(lines, "\n")
 }
 
 func mebibytes(bytes float64) string { return report.Number(bytes/(1<<20), 1) }

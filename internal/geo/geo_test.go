@@ -69,7 +69,7 @@ func TestRangeTables(t *testing.T) {
 		"2a01::,2a01::ff,9,Nine\n":         "no IPv4 range",
 		"1.0.0.0,1.0.0.9,7,a\n1.0.1.0,1.0": "line 2",
 		"1.0.0.9,1.0.0.0,7,a\n":            "ends before it starts",
-		"1.0.0.0,1.0.0.9,7,a\r2.0.0.0,2.0.0.9,8\n": "carriage return",
+		"3.0.0.0,3.0.0.9,7\n1.0.0.0,1.0.0.9,7,a\r2.0.0.0,2.0.0.9,8\n": "carriage return",
 	} {
 		if _, err := openTable(t, text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)

@@ -77,7 +77,7 @@ func (db *DB) add(line string) error {
 	rest := line
 	for i := range fields {
 		fields[i], rest, _ = strings.Cut(rest, ",")
-		fields[i] = strings.Trim(fields[i], "\" \t")
+		fields[i] = strings.TrimFunc(fields[i], func(c rune) bool { return c == '"' || c == ' ' || c == '\t' })
 	}
 	low, high := ParseAddr(fields[0]), ParseAddr(fields[1])
 	if !low.IsValid() || low.BitLen() != high.BitLen() || !validCode(fields[2]) {

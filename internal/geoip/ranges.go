@@ -1,7 +1,6 @@
 package geoip
 
 import (
-	"bytes"
 	"encoding/binary"
 	"fmt"
 	"net/netip"
@@ -57,7 +56,7 @@ func (r *Ranges[V]) Find(addr netip.Addr) (value V) {
 // ParseAddr reads an address, or the integer that stands for an IPv4 address.
 // It returns the zero Addr for anything else.
 func ParseAddr(s string) netip.Addr {
-	if strings.ContainsAny(s, ".:") {
+	if strings.IndexByte(s, '.') >= 0 || strings.IndexByte(s, ':') >= 0 {
 		addr, _ := netip.ParseAddr(s)
 		return addr
 	}
@@ -82,11 +81,12 @@ type span[A address, V comparable] struct {
 type table[A address, V comparable] []span[A, V]
 
 func compare[A address](a, b A) int {
-	var x, y [16]byte
 	for i := range len(a) {
-		x[i], y[i] = a[i], b[i]
+		if a[i] != b[i] {
+			return int(a[i]) - int(b[i])
+		}
 	}
-	return bytes.Compare(x[:], y[:])
+	return 0
 }
 
 func (t table[A, V]) sort() {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"strings"
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
@@ -51,11 +50,10 @@ func (s *source) readOptions() error {
 	if !r.On("UseEntryGuards") {
 		return errors.New("UseEntryGuards is off, so tor would ignore the guards")
 	}
-	// Tor makes these additions once it has loaded its GeoIPFile.
-	excluded := r.Get("ExcludeNodes")
-	if unknown := r.Get("GeoIPExcludeUnknown"); unknown == "1" && r.Get("GeoIPFile") != "" || unknown == "auto" && strings.Contains(excluded, "{") {
+	// Tor makes this addition once it has loaded its GeoIPFile.
+	if r.On("GeoIPExcludeUnknown") && r.Get("GeoIPFile") != "" {
 		r.Options = maps.Clone(r.Options)
-		r.Options["ExcludeNodes"] = []string{excluded + ",{??},{a1}"}
+		r.Options["ExcludeNodes"] = []string{r.Get("ExcludeNodes") + ",{??}"}
 	}
 	s.rules, s.primaries, s.lifetime = r.GuardRules(), r.Number("NumPrimaryGuards"), r.Seconds("GuardLifetime")
 	if r.Countries != "" {

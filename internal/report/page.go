@@ -10,6 +10,7 @@ import (
 type Page struct {
 	Title    string
 	Text     []string // paragraphs
+	Warnings []string // sentences without their full stops
 	Sections []Section
 }
 

@@ -9,6 +9,7 @@ package report
 import (
 	"encoding/csv"
 	"io"
+	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
@@ -22,6 +23,7 @@ import (
 type Table struct {
 	Header []string
 	Rows   [][]string
+	Left   int // in text, so many columns are flush left, if more than the first
 }
 
 // Add appends a row.
@@ -61,9 +63,12 @@ func (t Table) WriteText(w io.Writer) error {
 		for i, cell := range row {
 			cell = Printable(cell)
 			pad := strings.Repeat(" ", max(0, widths[i]-utf8.RuneCountInString(cell)))
-			if i == 0 {
+			switch {
+			case i == 0:
 				line.WriteString(cell + pad)
-			} else {
+			case i < t.Left:
+				line.WriteString("  " + cell + pad)
+			default:
 				line.WriteString("  " + pad + cell)
 			}
 		}
@@ -99,6 +104,18 @@ func inert(cell string) string {
 		return cell
 	}
 	return "'" + cell
+}
+
+// changedNumber matches what a spreadsheet takes for a number or a truth value, and
+// then shows otherwise: with a leading zero, an exponent, or more digits than it keeps.
+var changedNumber = regexp.MustCompile(`(?i)^(0\d+|\d+e\d+|\d{12,}|true|false)$`)
+
+// AsText gives a name a leading apostrophe if a spreadsheet would otherwise change it.
+func AsText(name string) string {
+	if changedNumber.MatchString(name) {
+		return "'" + name
+	}
+	return name
 }
 
 // Printable replaces control characters, direction marks and invalid UTF-8,

@@ -5,6 +5,7 @@ package simreport
 import (
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -21,16 +22,44 @@ type Report struct {
 	*sim.Result
 	User, Guards string // as the command line named them
 	Seed         uint64
+	Summaries    []string // of each scheme, in a line
 }
 
 func (r Report) length() time.Duration { return r.End.Sub(r.Start) }
 
 // WriteText writes a summary and a table with a column for each scheme.
 func (r Report) WriteText(w io.Writer) error {
-	if _, err := fmt.Fprintf(w, "%s\n\n", strings.Join(r.summary(), "\n")); err != nil {
-		return err
+	var out strings.Builder // writing to it cannot fail
+	paragraphs := func(text []string) {
+		for _, p := range text {
+			out.WriteString(report.Wrap(p))
+		}
 	}
-	return r.table().WriteText(w)
+	paragraphs(r.summary())
+	out.WriteString("\n")
+	_ = r.table("  ").WriteText(&out)
+	out.WriteString("\n")
+	paragraphs(r.legend())
+	_, err := io.WriteString(w, out.String())
+	return err
+}
+
+// legend explains the table.
+func (r Report) legend() (lines []string) {
+	for i, summary := range r.Summaries {
+		lines = append(lines, r.Outcomes[i].Name+": "+summary+".")
+	}
+	lines = append(lines, "A stream is compromised if the adversary holds both its guard and its exit.")
+	if r.Outcomes[0].Adversary == nil {
+		return lines
+	}
+	for _, o := range r.Outcomes {
+		if text := report.LoadCase(o.Adversary.LoadCase); !slices.Contains(lines, text) {
+			lines = append(lines, text)
+		}
+	}
+	return append(lines, "The water level is the most bandwidth that one relay or group gives to the ends of paths: "+
+		"G among guards, E among exits, and D among relays that are both.")
 }
 
 // WriteHTML writes a page with the table and the curves.
@@ -51,56 +80,43 @@ func (r Report) WriteHTML(w io.Writer) error {
 		}
 		chart.Series = append(chart.Series, s)
 	}
-	page := report.Page{Title: "Time until first compromise", Text: r.summary(), Sections: []report.Section{
+	page := report.Page{Title: "Time until first compromise", Text: r.summary(), Warnings: r.Warnings, Sections: []report.Section{
 		{Title: "Over time", Charts: []report.Chart{chart}},
-		{Title: "Figures", Tables: []report.Table{r.table()}},
+		{Title: "Figures", Text: r.legend(), Tables: []report.Table{r.table("")}},
 	}}
-	if len(r.Warnings) > 0 {
-		page.Sections = append(page.Sections, report.Section{Title: "Warnings", Text: r.Warnings})
-	}
 	return page.WriteHTML(w)
 }
 
 func (r Report) summary() []string {
 	const layout = "2006-01-02 15:04"
 	return append([]string{
-		fmt.Sprintf("%s a scheme; user %s; guards %s; seed %d.", count(int64(r.Outcomes[0].Clients), "client", "clients"), report.Printable(r.User), r.Guards, r.Seed),
+		fmt.Sprintf("%s a scheme; user %s; guards %s; seed %d.", report.Counted(r.Outcomes[0].Clients, "client", "clients"), report.Printable(r.User), r.Guards, r.Seed),
 		fmt.Sprintf("%s to %s UTC (%s), from %s.", r.Start.UTC().Format(layout), r.End.UTC().Format(layout),
-			span(r.length()), count(int64(r.Coverage.Consensuses), "consensus", "consensuses")),
+			span(r.length()), report.Counted(r.Coverage.Consensuses, "consensus", "consensuses")),
 	}, r.inputNotes()...)
 }
 
-// inputNotes says where the input fell short of a described consensus every hour.
+// inputNotes says where the input fell short of a consensus every hour.
 func (r Report) inputNotes() []string {
 	var notes []string
 	c := r.Coverage
 	if c.Gaps > 0 {
 		notes = append(notes, fmt.Sprintf("%s (%s in all, the longest %s) bridged by the consensus before.",
-			count(int64(c.Gaps), "gap", "gaps"), span(c.GapTime), span(c.LongestGap)))
-	}
-	if c.Repeats > 0 {
-		notes = append(notes, count(int64(c.Repeats), "repeated consensus", "repeated consensuses")+" skipped.")
+			report.Counted(c.Gaps, "gap", "gaps"), span(c.GapTime), span(c.LongestGap)))
 	}
 	if c.Held > 0 {
 		notes = append(notes, "The last consensus was held still for "+span(c.Held)+".")
 	}
-	if c.Described < c.Relays {
-		note := fmt.Sprintf("Descriptors for %s of relays: the rest have no family", share(c.Described, c.Relays))
-		if c.KnownPolicy < c.Relays {
-			note += ", and allow every port if they have the Exit flag"
-		}
-		notes = append(notes, note+".")
-	}
 	return notes
 }
 
-func (r Report) table() report.Table {
+func (r Report) table(indent string) report.Table {
 	t := report.Table{Header: []string{""}}
 	for _, o := range r.Outcomes {
 		t.Header = append(t.Header, o.Name)
 	}
 	row := func(name string, cell func(sim.Outcome) string) {
-		cells := []string{name}
+		cells := []string{indent + name}
 		for _, o := range r.Outcomes {
 			cells = append(cells, cell(o))
 		}
@@ -164,17 +180,7 @@ func interval(s sim.Share) string {
 	return fmt.Sprintf("%s (%.2f-%.2f)", report.Percent(s.Value, 2), 100*s.Low, 100*s.High)
 }
 
-// share rounds down, so that "100%" is never said of less.
-func share(part, whole int64) string { return report.Percent(float64(part*1000/whole)/1000, 1) }
-
 func days(d time.Duration) float64 { return float64(d) / float64(day) }
-
-func count(n int64, one, many string) string {
-	if n == 1 {
-		return "1 " + one
-	}
-	return report.Number(float64(n), 0) + " " + many
-}
 
 // span writes a duration in the largest unit that it fills.
 func span(d time.Duration) string {
@@ -186,7 +192,7 @@ func span(d time.Duration) string {
 		unit, name = time.Hour, "hour"
 	}
 	if d%unit == 0 {
-		return count(int64(d/unit), name, name+"s")
+		return report.Counted(int(d/unit), name, name+"s")
 	}
 	return report.Number(float64(d)/float64(unit), 2) + " " + name + "s"
 }

@@ -17,7 +17,7 @@ var RuleOptions = []string{
 	"ReachableAddresses", "ReachableORAddresses", "ClientUseIPv4", "ClientUseIPv6",
 	"LongLivedPorts", "EnforceDistinctSubnets", "UseGuardFraction", "UseBridges", "Bridge",
 	"NumEntryGuards", "NumPrimaryGuards", "GuardLifetime", "UseMicrodescriptors",
-	"GeoIPFile", "GeoIPv6File", "PathsNeededToBuildCircuits",
+	"GeoIPFile", "GeoIPv6File", "GeoIPExcludeUnknown", "PathsNeededToBuildCircuits",
 }
 
 // A Reader converts options, and keeps the first failure.
@@ -86,6 +86,8 @@ func (r *Reader) GuardRules() selector.Rules {
 		EntryNodes:   r.nodes("EntryNodes", r.Get("EntryNodes")),
 		Reachable:    r.reachable(),
 		UseBridges:   r.On("UseBridges"),
+
+		AllowUnknownCountry: r.Get("GeoIPExcludeUnknown") == "0",
 	}
 	if r.Get("UseGuardFraction") != "auto" {
 		rules.UseGuardFraction = new(r.On("UseGuardFraction"))

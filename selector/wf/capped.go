@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/selector/internal/classic"
 )
 
 // The usual arguments of [Capped].
@@ -44,7 +45,7 @@ func Capped(family, subnet float64) selector.Scheme {
 			return pourCapped(f, p, asked)
 		})
 		w.UsesFamilies = family < 1
-		if !applied {
+		if !applied && !classic.Weightless(n) {
 			w.Warnings = append(w.Warnings, "the caps do not apply: the footer leaves no Guard-only bandwidth to move to the middle position")
 		}
 		return w, nil

@@ -67,6 +67,10 @@ func pourEvenly(f *filling, p *pool) float64 { return f.fill(p.amounts, p.total)
 // compute fills every pool that footer splits between the middle and an end.
 func compute(n *selector.Network, footer *cp.Weights, name, reason string, pour pourer) selector.Weights {
 	f := newFilling(n, footer, name, reason)
+	cause := "the footer splits no pool between the middle and another position"
+	if *footer == (cp.Weights{}) {
+		cause = "the consensus has no bandwidth-weights line"
+	}
 	relays := n.Relays()
 	p := &pool{relays: make([]*selector.Relay, 0, len(relays)), bandwidths: make([]float64, 0, len(relays))}
 	for _, role := range roles {
@@ -74,6 +78,7 @@ func compute(n *selector.Network, footer *cp.Weights, name, reason string, pour 
 		if !ok {
 			continue
 		}
+		cause = "the pools that the footer splits between the middle and another position have no bandwidth"
 		p.role, p.share, p.relays, p.bandwidths = role, share, p.relays[:0], p.bandwidths[:0]
 		for i := range relays {
 			if r := &relays[i]; r.Pool == role.pool {
@@ -87,13 +92,16 @@ func compute(n *selector.Network, footer *cp.Weights, name, reason string, pour 
 		}
 	}
 	if len(f.weights.Levels) == 0 {
-		f.warn(fmt.Sprintf("%s gives the classic weights here: the footer splits no pool between the middle and another position", name))
+		f.warn(name + " gives the classic weights here: " + cause)
 	}
 	return f.weights
 }
 
+// warn keeps silent where the weights already say that nothing can be weighed.
 func (f *filling) warn(message string) {
-	f.weights.Warnings = append(f.weights.Warnings, message)
+	if !classic.Weightless(f.network) {
+		f.weights.Warnings = append(f.weights.Warnings, message)
+	}
 }
 
 // share returns the fraction of a pool's bandwidth that goes to its ends, and

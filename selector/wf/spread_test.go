@@ -133,7 +133,7 @@ func TestSpreadOnRealNetworks(t *testing.T) {
 		return // under which the rest takes minutes
 	}
 	details, days := readDetails(t), 0
-	err := archive.Inputs{Paths: []string{tordata.Path(t, "consensuses-daily.tar.xz")}}.Each(t.Context(), func(dir *cp.Directory) error {
+	_, err := archive.Inputs{Paths: []string{tordata.Path(t, "consensuses-daily.tar.xz")}}.Each(t.Context(), func(dir *cp.Directory) error {
 		checkSpread(t, dir.Consensus.ValidAfter.String(), withDetails(details, dir))
 		days++
 		return nil

@@ -133,7 +133,7 @@ func TestPoolsThatStayClassic(t *testing.T) {
 		{"all zero", footer(0, 0, 0, 0, 0, 0, 0), relays, "the classic weights"},
 		{"more than a whole", footer(7000, 7000, 10000, 0, 0, 0, 10000), relays, "add up to 14000"},
 		{"above the scale", footer(50000, 1, 10000, 0, 0, 0, 10000), relays, "add up to 10001"},
-		{"no bandwidth", halves, pool(docgen.Guard, 0, 0), "the classic weights"},
+		{"no bandwidth", halves, pool(docgen.Guard, 0, 0), "all bandwidths are 0"},
 		{"only middles", halves, pool(docgen.Middle, 5), "the classic weights"},
 	} {
 		n := generate(t, tc.footer, tc.relays...)

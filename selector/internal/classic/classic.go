@@ -63,6 +63,17 @@ func (m *Model) Plain(pos selector.Position) bool { return m.plain[pos] }
 // it always has been on the public network.
 func (m *Model) Simple() bool { return m.simple }
 
+// Weightless reports whether the network has relays, and all have a bandwidth of 0.
+func Weightless(n *selector.Network) bool {
+	relays := n.Relays()
+	for i := range relays {
+		if Bandwidth(&relays[i]) > 0 {
+			return false
+		}
+	}
+	return len(relays) > 0
+}
+
 // Bandwidth is the bandwidth that tor credits a relay with, in the units of
 // the w line. Tor counts in bytes, in a 32-bit integer.
 func Bandwidth(r *selector.Relay) float64 {
@@ -131,6 +142,10 @@ func (m *Model) Weights() selector.Weights {
 		}
 		bw, s, out := Bandwidth(r), &m.splits[r.Pool], &w.Relays[i]
 		out[0], out[1], out[2] = bw*s[0], bw*s[1], bw*s[2]
+	}
+	if Weightless(m.network) {
+		w.Warnings = []string{"all bandwidths are 0, so the choice is uniform under every scheme, as in tor"}
+		return w
 	}
 	var plain []string
 	for pos, is := range m.plain {

@@ -1,0 +1,51 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/waterfill/waterfill/internal/tordata"
+)
+
+// BenchmarkBesideRelease takes turns with the binary that $WATERFILL_OLD names, and
+// compares the best time of each. "scripts/measure.sh release" builds that binary.
+func BenchmarkBesideRelease(b *testing.B) {
+	old := os.Getenv("WATERFILL_OLD")
+	if old == "" {
+		b.Skip("WATERFILL_OLD names no earlier build")
+	}
+	const adversary = " --seed 1 --adv-guard 480310 --adv-exit 282607"
+	for _, c := range []struct {
+		name, input, line string
+		cores             int
+	}{
+		{"analyze", "consensuses-daily.tar.xz", "analyze --selector abwrs,wf --csv", 2},
+		{"simulate", "consensuses-daily.tar.xz", "simulate --clients 500" + adversary, 2},
+		{"held-still", "2014-12-08-16", "simulate --clients 1000 --days 150 --selector abwrs" + adversary, 1},
+	} {
+		b.Run(c.name, func(b *testing.B) {
+			var seconds [2][]float64
+			for b.Loop() {
+				for i, binary := range []string{old, os.Args[0]} {
+					cmd := exec.Command(binary, append(strings.Fields(c.line), tordata.Path(b, c.input))...)
+					cmd.Env = append(os.Environ(), "WATERFILL_TEST_AS_COMMAND=1", fmt.Sprint("GOMAXPROCS=", c.cores))
+					start := time.Now()
+					if out, err := cmd.CombinedOutput(); err != nil {
+						b.Fatalf("%v\n%s", err, out)
+					}
+					seconds[i] = append(seconds[i], time.Since(start).Seconds())
+				}
+			}
+			then, now := slices.Min(seconds[0]), slices.Min(seconds[1])
+			b.ReportMetric(0, "ns/op") // it would be that of both
+			b.ReportMetric(then, "s-then")
+			b.ReportMetric(now, "s-now")
+			b.ReportMetric(then/now, "x-faster")
+		})
+	}
+}

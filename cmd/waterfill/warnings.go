@@ -1,0 +1,109 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"strings"
+	"sync"
+
+	"github.com/spf13/cobra"
+
+	"github.com/waterfill/waterfill/internal/report"
+)
+
+// A warningLog remembers what one run of a command has warned of, so that its
+// tables, pages and JSON can say the same.
+type warningLog struct {
+	mu sync.Mutex
+	// general leaves out those about the figures of particular consensuses.
+	all, general []string
+}
+
+// maxLogged bounds the log of a command that runs for months.
+const maxLogged = 200
+
+type warningLogKey struct{}
+
+func withWarningLog(ctx context.Context) context.Context {
+	return context.WithValue(ctx, warningLogKey{}, new(warningLog))
+}
+
+func logOf(cmd *cobra.Command) *warningLog {
+	if ctx := cmd.Context(); ctx != nil {
+		if log, ok := ctx.Value(warningLogKey{}).(*warningLog); ok {
+			return log
+		}
+	}
+	return new(warningLog)
+}
+
+// warnf warns of something that holds for the whole run.
+func warnf(cmd *cobra.Command, format string, args ...any) {
+	warn(cmd, fmt.Sprintf(format, args...), true)
+}
+
+// warnOfFigures warns of something that may be otherwise in the next consensus.
+func warnOfFigures(cmd *cobra.Command, text string) { warn(cmd, text, false) }
+
+func warn(cmd *cobra.Command, text string, general bool) {
+	text = report.Printable(text)
+	printWarning(cmd, text)
+	log := logOf(cmd)
+	log.mu.Lock()
+	defer log.mu.Unlock()
+	if len(log.all) < maxLogged {
+		if log.all = append(log.all, text); general {
+			log.general = append(log.general, text)
+		}
+	}
+}
+
+// printWarning writes to standard error alone.
+func printWarning(cmd *cobra.Command, text string) {
+	stderr := cmd.ErrOrStderr()
+	if isTerminal(stderr) {
+		fmt.Fprint(stderr, "\r\x1b[K") // a progress bar may hold the line
+	}
+	fmt.Fprintf(stderr, "waterfill: warning: %s\n", text)
+}
+
+// warnings returns those given so far. It is never nil, so that JSON has a list.
+func warnings(cmd *cobra.Command) []string {
+	log := logOf(cmd)
+	log.mu.Lock()
+	defer log.mu.Unlock()
+	return append([]string{}, log.all...)
+}
+
+func generalWarnings(cmd *cobra.Command) []string {
+	log := logOf(cmd)
+	log.mu.Lock()
+	defer log.mu.Unlock()
+	return append([]string{}, log.general...)
+}
+
+// warningsForTable returns those that a table must repeat, because it goes to a
+// file or a pipe, where standard error will not be beside it.
+func warningsForTable(cmd *cobra.Command) []string {
+	if isTerminal(cmd.OutOrStdout()) {
+		return nil
+	}
+	return warnings(cmd)
+}
+
+// writeTable prints a table, and the warnings below it.
+func writeTable(cmd *cobra.Command, write func(io.Writer) error) error {
+	if err := write(cmd.OutOrStdout()); err != nil {
+		return err
+	}
+	var out strings.Builder
+	for i, text := range warningsForTable(cmd) {
+		if i == 0 {
+			out.WriteString("\n")
+		}
+		out.WriteString(report.Wrap("Warning: " + text + "."))
+	}
+	_, err := io.WriteString(cmd.OutOrStdout(), out.String())
+	return err
+}
