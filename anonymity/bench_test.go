@@ -81,7 +81,7 @@ func BenchmarkAgainstDense(b *testing.B) {
 	})
 }
 
-// The target: x-time and x-memory near 10. A dense matrix would give 100.
+// The target: x-time and x-memory near 10, and with families at most 13. A dense matrix would give 100.
 func BenchmarkTenTimesTheRelays(b *testing.B) {
 	grow := func(b *testing.B, small, large *selector.Network) {
 		eachScheme(b, func(b *testing.B, scheme selector.Scheme) {

@@ -113,28 +113,6 @@ type tally struct {
 	failure                  error // why a stream failed, if any did
 }
 
-// count adds the clients of a cohort to the tallies of their schemes.
-func (c *cohort) count(clients []client, tallies []tally) error {
-	for number := range c.size {
-		for scheme := range tallies {
-			one := &clients[scheme*c.size+number]
-			tallies[scheme].add(one, c.world.guardsAtOnce)
-			if c.cfg.OnClient == nil {
-				continue
-			}
-			err := c.cfg.OnClient(Client{
-				Scheme: scheme, Number: c.from + number, Followed: c.line.end.Sub(c.line.start), FirstCompromise: one.firstCompromise,
-				Streams: one.streams, CompromisedStreams: one.compromised, FailedStreams: one.failed,
-				HostileGuard: one.usedHostileGuard, GuardsUsed: one.guardsUsed,
-			})
-			if err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
 func (t *tally) add(c *client, guardsAtOnce int) {
 	o := &t.sums
 	o.Clients++

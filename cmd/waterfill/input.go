@@ -24,7 +24,7 @@ type input struct {
 	cmd        *cobra.Command
 	auxiliary  []string
 	from, to   timeValue
-	details    func() (*onionoo.Details, error) // nil if the command has no --onionoo
+	operators  *operatorFlags // nil if the command has no --onionoo
 	sameSubnet bool
 
 	passes int                       // over the whole input, so far
@@ -48,7 +48,7 @@ func addInput(cmd *cobra.Command) *input {
 // addOnionoo lets a document of Onionoo's stand in for missing descriptors. A live
 // client believes only descriptors.
 func (in *input) addOnionoo(f *operatorFlags) {
-	in.details = f.details
+	in.operators = f
 	in.cmd.Flags().StringVar(&f.onionoo, "onionoo", "", "families, exit policies, ASes and countries: an Onionoo details `file`")
 }
 
@@ -92,10 +92,10 @@ func (in *input) repeatable(args []string) bool {
 
 // onionoo returns nil without --onionoo.
 func (in *input) onionoo() (*onionoo.Details, error) {
-	if in.details == nil || !in.cmd.Flags().Changed("onionoo") {
+	if in.operators == nil || in.operators.onionoo == "" {
 		return nil, nil
 	}
-	return in.details()
+	return in.operators.details()
 }
 
 // describe adds what Onionoo knows, and says what is still unknown.

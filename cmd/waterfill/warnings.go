@@ -52,10 +52,14 @@ func warn(cmd *cobra.Command, text string, general bool) {
 	log := logOf(cmd)
 	log.mu.Lock()
 	defer log.mu.Unlock()
-	if len(log.all) < maxLogged {
-		if log.all = append(log.all, text); general {
-			log.general = append(log.general, text)
-		}
+	switch {
+	case len(log.all) > maxLogged:
+		return
+	case len(log.all) == maxLogged:
+		text, general = "further warnings are on standard error alone", true
+	}
+	if log.all = append(log.all, text); general {
+		log.general = append(log.general, text)
 	}
 }
 

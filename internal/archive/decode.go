@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strconv"
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zlib"
@@ -110,25 +109,6 @@ func peekAt(r *bufio.Reader, n int) ([]byte, error) {
 		err = nil
 	}
 	return head, err
-}
-
-// isTar knows the oldest form, which has no magic number, by the sum of its header.
-func isTar(head []byte) bool {
-	const magicAt, sumAt, sumEnd, headerSize = 257, 148, 156, 512
-	if len(head) > magicAt && magic("ustar\x00", "ustar  \x00")(head[magicAt:]) {
-		return true
-	}
-	if len(head) < headerSize || bytes.IndexByte(head[:sumEnd], 0) < 0 {
-		return false
-	}
-	want, err := strconv.ParseInt(string(bytes.Trim(head[sumAt:sumEnd], " \x00")), 8, 32)
-	for i, b := range head[:headerSize] {
-		if sumAt <= i && i < sumEnd {
-			b = ' '
-		}
-		want -= int64(b)
-	}
-	return err == nil && want == 0
 }
 
 type decompressor struct {

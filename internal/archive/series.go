@@ -102,7 +102,10 @@ func (q *queue) add(ctx context.Context, s *source) error {
 	}
 	first := len(q.waiting)
 	err := q.read(ctx, s, readShare, func(c consensus, d document) (err error) {
-		if !c.validAfter.After(q.delivered) && !q.delivered.IsZero() {
+		if c.validAfter.Equal(q.delivered) {
+			q.repeat(c)
+			return nil
+		} else if c.validAfter.Before(q.delivered) {
 			return fmt.Errorf("%s: valid after %s, before the month in the archive's name; rename the archive", c.name, c.validAfter.Format(time.DateTime))
 		}
 		w := waiting{consensus: c, dataDir: s.dataDir}
@@ -126,6 +129,12 @@ func (q *queue) add(ctx context.Context, s *source) error {
 		q.dropStale(first)
 	}
 	return err
+}
+
+func (q *queue) repeat(c consensus) {
+	if q.repeats++; q.repeats == 1 {
+		q.firstRepeat = c.name
+	}
 }
 
 // dropStale compares the last consensus in line with the other of its data directory.
@@ -224,9 +233,7 @@ func (q *queue) deliver(h bout) error {
 	for i, w := range h.all {
 		// The two flavours in a data directory are one consensus to its user.
 		if i != used && (w.dataDir == "" || w.dataDir != h.all[used].dataDir) {
-			if q.repeats++; q.repeats == 1 {
-				q.firstRepeat = w.name
-			}
+			q.repeat(w.consensus)
 		}
 	}
 	q.delivered = dir.Consensus.ValidAfter

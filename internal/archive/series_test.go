@@ -107,7 +107,10 @@ func TestAFileThatChangesIsNoticed(t *testing.T) {
 		files = append(files, file{fmt.Sprint(h), hour(h).Consensus()})
 	}
 	dir := folder(t, files...)
-	_, err := Inputs{Paths: []string{dir}}.Each(t.Context(), func(*consensusparse.Directory) error {
+	_, err := Inputs{Paths: []string{dir}}.Each(t.Context(), func(d *consensusparse.Directory) error {
+		if !d.Consensus.ValidAfter.Equal(docgen.Epoch) {
+			return nil
+		}
 		return os.WriteFile(filepath.Join(dir, "b"), hour(0).Consensus(), 0o600)
 	})
 	wantError(t, err, "changed while")
