@@ -94,7 +94,7 @@ func (n *demoNarrator) Trial(w selector.Weights) {
 	known := map[string]string{"abwrs": "classic weights", "wf": "Waterfilling"}
 	n.say(fmt.Sprintf("downloading %d pages under %s (%s)", n.downloads, known[w.Name], w.Name))
 	if w.Local {
-		warnf(n.cmd, "%s: %s", w.Name, selector.LocalWarning)
+		printWarning(n.cmd, w.Name+": "+selector.LocalWarning)
 	}
 	n.done = 0
 }

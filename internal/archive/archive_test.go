@@ -229,8 +229,8 @@ func TestNoPartOfACompressedFilePasses(t *testing.T) {
 
 func TestXZBlocksAreChecked(t *testing.T) {
 	data := compress("xz in blocks", tarOf(file{"a", hour(0).Consensus()}))
-	if x := readXZIndex(bytes.NewReader(data), int64(len(data))); x == nil || len(x.blocks) < 3 {
-		t.Fatalf("the blocks are not read apart: %+v", x)
+	if parts := xzParts(bytes.NewReader(data), int64(len(data))); len(parts) < 3 {
+		t.Fatalf("it is read in %d parts", len(parts))
 	}
 	path := filepath.Join(t.TempDir(), "a")
 	for at := len(xzMagic); at < len(data); at += 7 {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zlib"
@@ -86,19 +87,24 @@ type expansion struct {
 // decompress returns what r holds, or nil if r is not compressed.
 func (e *expansion) decompress(r *bufio.Reader) (*decompressor, error) {
 	head, err := peek(r)
-	if err != nil || isTar(head) { // a tar archive begins with a name, which can be anything
+	f := formatOf(head)
+	if err != nil || f == nil {
 		return nil, err
 	}
-	for _, f := range formats {
-		if f.match(head) {
-			inner, err := f.open(r)
-			if err != nil {
-				return nil, formatError(f.name, err)
-			}
-			return &decompressor{inner, f.name, e}, nil
-		}
+	inner, err := f.open(r)
+	if err != nil {
+		return nil, formatError(f.name, err)
 	}
-	return nil, nil
+	return &decompressor{inner, f.name, e}, nil
+}
+
+// formatOf returns nil for what is not compressed.
+func formatOf(head []byte) *format {
+	i := slices.IndexFunc(formats, func(f format) bool { return f.match(head) })
+	if i < 0 || isTar(head) { // a tar archive begins with a name, which can be anything
+		return nil
+	}
+	return &formats[i]
 }
 
 func peek(r *bufio.Reader) ([]byte, error) { return peekAt(r, peekSize) }

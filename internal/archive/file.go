@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"slices"
 )
 
 // ReadFile returns the whole of a file that is not a Tor document, such as a
@@ -59,7 +58,7 @@ func Describe(r io.Reader) string {
 	switch {
 	case isTar(head) || isZip(head):
 		return "an archive"
-	case slices.ContainsFunc(formats, func(f format) bool { return f.match(head) }):
+	case formatOf(head) != nil:
 		return "a compressed file"
 	case magic("@type ")(head):
 		return "a Tor document"

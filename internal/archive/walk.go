@@ -123,16 +123,14 @@ func (w *walker) peelStream(r io.Reader, where document) error {
 // peelFile is quicker than peelStream, since it can read anywhere and never waits for a writer.
 func (w *walker) peelFile(f *os.File, size int64, where document) error {
 	head := make([]byte, peekSize)
-	if n, _ := f.ReadAt(head, 0); isZip(head[:n]) && !isTar(head[:n]) { // a fault will show again
+	n, _ := f.ReadAt(head, 0) // a fault will show again
+	if head = head[:n]; isZip(head) && !isTar(head) {
 		defer w.tick(size)
 		w.in = size
 		return w.unzip(f, size, where.name, 1)
 	}
-	inner, err := w.prefetch(f, size)
-	switch {
-	case err != nil:
-		return fmt.Errorf("%s: %w", where.name, err)
-	case inner == nil:
+	inner := w.prefetch(f, size, head)
+	if inner == nil {
 		return w.peelStream(f, where)
 	}
 	defer inner.Close()

@@ -71,31 +71,16 @@ func xzWindow(head []byte) int64 {
 	return window
 }
 
-// An xzFile is one stream of several blocks, as xz writes when it has threads.
-// Each block can be decompressed apart from the others.
-type xzFile struct {
-	file   io.ReaderAt
-	header [12]byte
-	blocks []xzBlock
-}
+// An xzBlock is the sizes that the index of a stream gives for one.
+type xzBlock struct{ packed, length uint64 }
 
-type xzBlock struct {
-	offset         int64
-	packed, length uint64 // as the index gives them
-}
-
-// padded returns the bytes that the block takes in the file.
-func (b xzBlock) padded() int64 { return int64(b.packed+3) &^ 3 }
-
-// maxXZBlock bounds a block that is held whole. It admits those of xz's default level.
-const maxXZBlock = 32 << 20
-
-// readXZIndex returns nil unless the whole file is such a stream, with a sound
-// index. Whatever else it may be is for [openXZ] to read or to refuse.
-func readXZIndex(file io.ReaderAt, size int64) *xzFile {
-	x := &xzFile{file: file}
-	var footer [12]byte
-	if _, err := file.ReadAt(x.header[:], 0); err != nil || !magic(xzMagic)(x.header[:]) {
+// xzParts returns nil unless the whole file is one stream of several blocks, as xz
+// writes when it has threads, with a sound index. Whatever else it may be is for
+// [openXZ] to read or to refuse. Each block is made a stream of its own, so that the
+// library checks it as usual.
+func xzParts(file io.ReaderAt, size int64) (parts []part) {
+	var header, footer [12]byte
+	if _, err := file.ReadAt(header[:], 0); err != nil || !magic(xzMagic)(header[:]) {
 		return nil
 	}
 	if _, err := file.ReadAt(footer[:], size-int64(len(footer))); err != nil {
@@ -109,24 +94,33 @@ func readXZIndex(file io.ReaderAt, size int64) *xzFile {
 	if _, err := file.ReadAt(trailer, size-length); err != nil {
 		return nil
 	}
-	numbers, offset := bytes.NewReader(trailer[1:]), int64(len(x.header))
+	var blocks []xzBlock
+	numbers, offset := bytes.NewReader(trailer[1:]), int64(len(header))
 	count, _ := binary.ReadUvarint(numbers) // any fault shows in the comparison below
 	for range min(count, uint64(length)) {
-		b := xzBlock{offset: offset}
+		var b xzBlock
 		b.packed, _ = binary.ReadUvarint(numbers)
-		if b.length, _ = binary.ReadUvarint(numbers); max(b.packed, b.length) > maxXZBlock {
+		if b.length, _ = binary.ReadUvarint(numbers); b.packed == 0 || b.packed > uint64(size) || b.length > maxXZBlock {
 			return nil
 		}
-		x.blocks, offset = append(x.blocks, b), offset+b.padded()
+		packed := io.NewSectionReader(file, offset, int64(b.packed+3)&^3) // with its padding
+		blocks, offset = append(blocks, b), offset+packed.Size()
+		parts = append(parts, part{packed, func() (io.ReadCloser, error) {
+			return openXZ(bufio.NewReader(io.MultiReader(bytes.NewReader(header[:]), packed, bytes.NewReader(xzTrailer(header, b)))))
+		}})
 	}
-	if count < 2 || offset != size-length || !bytes.Equal(trailer, x.trailer(x.blocks...)) {
+	if count < 2 || offset != size-length || !bytes.Equal(trailer, xzTrailer(header, blocks...)) {
 		return nil
 	}
-	return x
+	return parts
 }
 
-// trailer returns the index and the footer of a stream of the given blocks.
-func (x *xzFile) trailer(blocks ...xzBlock) []byte {
+// maxXZBlock is the largest that gains from being read ahead. Larger ones come with
+// large dictionaries, of which one at a time is enough.
+const maxXZBlock = 2 * longLead * chunkSize
+
+// xzTrailer returns the index and the footer of a stream.
+func xzTrailer(header [12]byte, blocks ...xzBlock) []byte {
 	le := binary.LittleEndian
 	index := binary.AppendUvarint([]byte{0}, uint64(len(blocks)))
 	for _, b := range blocks {
@@ -134,27 +128,6 @@ func (x *xzFile) trailer(blocks ...xzBlock) []byte {
 	}
 	index = append(index, make([]byte, -len(index)&3)...)
 	index = le.AppendUint32(index, crc32.ChecksumIEEE(index))
-	footer := append(le.AppendUint32(nil, uint32(len(index)/4-1)), x.header[6:8]...)
+	footer := append(le.AppendUint32(nil, uint32(len(index)/4-1)), header[6:8]...)
 	return slices.Concat(le.AppendUint32(index, crc32.ChecksumIEEE(footer)), footer, []byte(xzEnd))
-}
-
-// decompress reads a block as a stream of its own, so that the library checks it as usual.
-func (x *xzFile) decompress(b xzBlock, buf []byte) (chunk, error) {
-	stream := io.MultiReader(bytes.NewReader(x.header[:]), io.NewSectionReader(x.file, b.offset, b.padded()), bytes.NewReader(x.trailer(b)))
-	r, err := openXZ(bufio.NewReaderSize(stream, bufferSize))
-	if err != nil {
-		return chunk{}, err
-	}
-	room := int(b.length) + 1 // one more, so as to reach the end
-	if cap(buf) < room {
-		buf = make([]byte, room)
-	}
-	n, err := fill(r, buf[:room])
-	switch {
-	case err == nil:
-		err = fmt.Errorf("the block at byte %d is longer than the index says", b.offset)
-	case errors.Is(err, io.EOF):
-		err = nil
-	}
-	return chunk{buf[:n], b.padded()}, err
 }

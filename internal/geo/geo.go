@@ -3,10 +3,12 @@
 package geo
 
 import (
+	"bufio"
 	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"net/netip"
 	"strings"
 	"sync"
@@ -56,17 +58,20 @@ func OpenCountries(paths ...string) (*DB, error) {
 	ranges := new(geoip.DB)
 	db := &DB{sources: []func(netip.Addr) string{ranges.Country}}
 	for _, path := range paths {
-		data, err := archive.ReadFile(path)
+		_, err := archive.ParseFile(path, func(r io.Reader) (*DB, error) {
+			// Tor's file is text and read as it comes. MaxMind's has its mark at the end.
+			start := bufio.NewReader(r)
+			if head, _ := start.Peek(512); bytes.IndexByte(head, 0) < 0 { // a fault will show again
+				return db, ranges.Read(start)
+			}
+			data, err := io.ReadAll(start)
+			if err != nil || isMaxMind(data) {
+				return db, cmp.Or(err, db.addMaxMind(data, "countries", country))
+			}
+			return db, ranges.Read(bytes.NewReader(data))
+		})
 		if err != nil {
 			return nil, err
-		}
-		if isMaxMind(data) {
-			err = db.addMaxMind(data, "countries", country)
-		} else {
-			err = ranges.Read(bytes.NewReader(data))
-		}
-		if err != nil {
-			return nil, fmt.Errorf("%s: %w", path, err)
 		}
 	}
 	return db, nil

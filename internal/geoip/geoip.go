@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"unicode"
 )
 
 // A DB maps addresses to countries. The zero value knows none. Country may be
@@ -83,8 +84,10 @@ func (db *DB) add(line string) error {
 	if !low.IsValid() || low.BitLen() != high.BitLen() || !validCode(fields[2]) {
 		return fmt.Errorf("%.60q is not LOW,HIGH,COUNTRY as in tor's geoip file", line)
 	}
-	return db.ranges.Add(low, high, [2]byte([]byte(strings.ToLower(fields[2]))))
+	return db.ranges.Add(low, high, [2]byte{lower(fields[2][0]), lower(fields[2][1])})
 }
+
+func lower(c byte) byte { return byte(unicode.ToLower(rune(c))) }
 
 // validCode admits digits too, for old files' codes such as A1 (a proxy).
 func validCode(s string) bool {

@@ -16,6 +16,8 @@ const maxRanges = 16 << 20
 type Ranges[V comparable] struct {
 	v4 table[[4]byte, V]
 	v6 table[[16]byte, V]
+	// starts has, for each IPv4 /16 and for the end, the first range that does not begin below it.
+	starts []int32
 }
 
 func (r *Ranges[V]) len() int { return len(r.v4) + len(r.v6) }
@@ -28,6 +30,9 @@ func (r *Ranges[V]) Add(low, high netip.Addr, value V) error {
 	case r.len() >= maxRanges:
 		return fmt.Errorf("more than %d ranges", maxRanges)
 	case low.Is4():
+		if len(r.v4) == cap(r.v4) {
+			r.v4 = slices.Grow(r.v4, len(r.v4)) // append alone would copy tor's table five times over
+		}
 		r.v4 = append(r.v4, span[[4]byte, V]{low.As4(), high.As4(), value})
 	default:
 		r.v6 = append(r.v6, span[[16]byte, V]{low.As16(), high.As16(), value})
@@ -39,14 +44,23 @@ func (r *Ranges[V]) Add(low, high netip.Addr, value V) error {
 func (r *Ranges[V]) Sort() {
 	r.v4.sort()
 	r.v6.sort()
+	r.starts = make([]int32, 1<<16+1)
+	for _, s := range r.v4 {
+		r.starts[int(binary.BigEndian.Uint16(s.low[:]))+1]++
+	}
+	for i := 1; i < len(r.starts); i++ {
+		r.starts[i] += r.starts[i-1]
+	}
 }
 
 // Find returns the value of the range that holds addr, or the zero value. A range
 // is taken to end where the next begins, if not before.
 func (r *Ranges[V]) Find(addr netip.Addr) (value V) {
 	switch addr = addr.Unmap(); {
-	case addr.Is4():
-		return r.v4.find(addr.As4())
+	case addr.Is4() && len(r.v4) > 0:
+		a := addr.As4()
+		subnet := int(binary.BigEndian.Uint16(a[:]))
+		return r.v4[max(0, r.starts[subnet]-1):r.starts[subnet+1]].find(a)
 	case addr.Is6():
 		return r.v6.find(addr.As16())
 	}
