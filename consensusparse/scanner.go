@@ -227,8 +227,8 @@ func (s *slab[T]) new() *T {
 }
 
 // A memo remembers what each distinct line parsed to. Thousands of relays
-// share a few hundred policies and families, so this
-// saves most of the time, and makes equal values share their memory.
+// share a few hundred policies and families, so this saves most of the time,
+// and makes equal values share their memory.
 type memo[T any] struct {
 	values map[string]T
 	keys   arena

@@ -6,6 +6,7 @@ import (
 	"iter"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/ahead"
 )
 
 // A cohort is the clients of each scheme that go through the consensuses together.
@@ -18,16 +19,20 @@ type cohort struct {
 
 // live returns the clients of each scheme in turn, as they are at the end.
 func (c *cohort) live(ctx context.Context, consensuses iter.Seq2[*consensusparse.Directory, error]) ([]client, error) {
-	ctx, cancel := context.WithCancel(ctx)
 	var (
 		clients *population
 		// The clients live through one epoch while the next is read and weighed.
-		wait = func() error { return nil }
+		living ahead.Queue[struct{}]
 	)
-	defer func() {
-		cancel()
-		_ = wait() // only to leave nothing running: a result has been decided
-	}()
+	defer living.Discard()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	wait := func() (err error) {
+		if living.Len() > 0 {
+			_, err = living.Next()
+		}
+		return err
+	}
 	for span, err := range c.line.spans(consensuses) {
 		if err != nil {
 			return nil, err
@@ -43,24 +48,10 @@ func (c *cohort) live(ctx context.Context, consensuses iter.Seq2[*consensusparse
 			if err := wait(); err != nil {
 				return nil, err
 			}
-			wait = background(func() error { return clients.live(ctx, e) })
+			living.Start(func() (struct{}, error) { return struct{}{}, clients.live(ctx, e) })
 		}
 	}
 	return clients.clients, wait()
-}
-
-// background starts f, and returns a function that waits for its error.
-func background(f func() error) func() error {
-	var err error
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		err = f()
-	}()
-	return func() error {
-		<-done
-		return err
-	}
 }
 
 // count adds the clients of a cohort to the tallies of their schemes.

@@ -1,6 +1,6 @@
 // Package analyze compares schemes over a series of consensuses. Fill in an
-// [Analysis], call [Analysis.Measure] and [Analysis.Add] for each network, and write what it found as
-// text, CSV or a page.
+// [Analysis], call [Analysis.Measure] and [Analysis.Add] for each network, and
+// write what it found as text, CSV or a page.
 package analyze
 
 import (

@@ -65,8 +65,11 @@ func OpenCountries(paths ...string) (*DB, error) {
 				return db, ranges.Read(start)
 			}
 			data, err := io.ReadAll(start)
-			if err != nil || isMaxMind(data) {
-				return db, cmp.Or(err, db.addMaxMind(data, "countries", country))
+			if err != nil {
+				return nil, err
+			}
+			if isMaxMind(data) {
+				return db, db.addMaxMind(data, "countries", country)
 			}
 			return db, ranges.Read(bytes.NewReader(data))
 		})
