@@ -8,7 +8,7 @@ GOLANGCI_LINT ?= $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
 FUZZTIME      ?= 1m
 
 # Under the race detector these shrink their largest tests, so they also run without it.
-FULL_SIZE := ./consensusparse/... ./selector/... ./anonymity/... ./sim/... ./internal/analyze/... ./internal/archive/...
+FULL_SIZE := ./consensusparse/... ./selector/... ./anonymity/... ./sim/... ./cmd/waterfill/internal/analyze ./cmd/waterfill/internal/archive
 
 .PHONY: build demo test test-full-size test-example lint linter fuzz measure dist release-check api clean
 
@@ -59,7 +59,7 @@ release-check: dist ## install, embed and run a release from outside the checkou
 	scripts/release-check.sh
 
 api: ## add new exported names, flags and JSON keys to the records in api/
-	go test ./internal/promises ./cmd/waterfill -run 'IsRecorded' -record
+	go test ./internal/testkit/promises ./cmd/waterfill -run 'IsRecorded' -record
 
 clean:
 	rm -rf bin dist

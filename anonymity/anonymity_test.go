@@ -11,9 +11,9 @@ import (
 
 	"github.com/waterfill/waterfill/anonymity"
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/race"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/race"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/wf"

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/waterfill/waterfill/anonymity"
-	"github.com/waterfill/waterfill/internal/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/wf"

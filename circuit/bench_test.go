@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/website"
+	"github.com/waterfill/waterfill/internal/testkit/sitetest"
 	"github.com/waterfill/waterfill/selector/wf"
 )
 
@@ -46,7 +46,7 @@ func besideTor(b *testing.B, conflux string, opts ...Option) {
 	r := newSerialRig(b, "ConfluxEnabled "+conflux)
 	r.spy.Close()
 	m := r.startWith(wf.New(), append(opts, Torrc(r.torrcFile()), Logger(nil))...)
-	site, err := website.Start()
+	site, err := sitetest.Start("127.0.0.1:0")
 	r.must(err)
 	defer site.Close()
 

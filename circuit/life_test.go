@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/race"
+	"github.com/waterfill/waterfill/internal/testkit/race"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/wf"
 )

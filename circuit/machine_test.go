@@ -21,8 +21,8 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/testkit/tortest"
 	"github.com/waterfill/waterfill/internal/torproc"
-	"github.com/waterfill/waterfill/internal/torproc/tortest"
 	"github.com/waterfill/waterfill/selector/abwrs"
 )
 

@@ -19,9 +19,9 @@ import (
 	"golang.org/x/net/proxy"
 
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/testkit/sitetest"
+	"github.com/waterfill/waterfill/internal/testkit/tortest"
 	"github.com/waterfill/waterfill/internal/torproc"
-	"github.com/waterfill/waterfill/internal/torproc/tortest"
-	"github.com/waterfill/waterfill/internal/website"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/wf"
@@ -45,7 +45,7 @@ func (s *recording) Select(req selector.Request) (selector.Path, error) {
 // controller sees each stream on a path that its own selector chose.
 func TestEndToEnd(t *testing.T) {
 	r := newRig(t)
-	site, err := website.Start()
+	site, err := sitetest.Start("127.0.0.1:0")
 	r.must(err)
 	defer site.Close()
 	classic, filled := &recording{Selector: abwrs.New()}, &recording{Selector: wf.New()}

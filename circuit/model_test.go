@@ -11,8 +11,8 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
-	"github.com/waterfill/waterfill/internal/docgen"
 	"github.com/waterfill/waterfill/internal/pathbias"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 )
 
 // A model is a tor, its machine and its network, for tests under synctest. It

@@ -11,8 +11,8 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
-	"github.com/waterfill/waterfill/internal/docgen"
 	"github.com/waterfill/waterfill/internal/pathbias"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 )

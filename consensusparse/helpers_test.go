@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 )
 
 func parse[T string | []byte](tb testing.TB, text T) *cp.Consensus {

@@ -10,8 +10,8 @@ import (
 	"unicode/utf16"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/race"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/race"
 )
 
 func crlf(s string) string { return strings.ReplaceAll(s, "\n", "\r\n") }

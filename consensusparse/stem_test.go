@@ -17,8 +17,8 @@ import (
 	"time"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/race"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/race"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 )
 
 // A record is the fields of one relay, descriptor or header, as testdata/stem_dump.py prints them.

@@ -13,8 +13,8 @@ import (
 
 	cp "github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/testkit/tortest"
 	"github.com/waterfill/waterfill/internal/torproc"
-	"github.com/waterfill/waterfill/internal/torproc/tortest"
 )
 
 // The archived server descriptors predate Ed25519 and family keys, so a real

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 )
 
 // spoil changes one byte of the object after the first occurrence of keyword.

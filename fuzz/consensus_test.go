@@ -12,13 +12,13 @@ import (
 	"time"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 )
 
 // FuzzConsensus checks the parser against a slow twin, that no part of a
 // document passes for the whole, and that nothing signed can be changed.
 func FuzzConsensus(f *testing.F) {
-	signed := smallNetwork()
+	signed := docgen.Small()
 	signed.Authorities = docgen.Authorities(1)
 	trust := cp.VerifyOptions{At: docgen.Epoch, Authorities: []cp.DirAuthority{{Identity: signed.Authorities[0].Identity()}}}
 	certs, _, _ := cp.ParseCertificates(signed.Certificates())

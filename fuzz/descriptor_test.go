@@ -12,12 +12,12 @@ import (
 	"testing"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 )
 
 // describedPair is two relays whose descriptors use every line.
 func describedPair() docgen.Network {
-	n := smallNetwork()
+	n := docgen.Small()
 	n.Relays = n.Relays[3:5]
 	n.Relays[0].FamilyIDs = []string{docgen.FamilyID("a"), "other:form"}
 	n.Relays[1].Family = append([]string{docgen.Member(7) + "=named", docgen.Member(8)[1:]}, n.Relays[1].Family...)

@@ -5,8 +5,8 @@ import (
 	"reflect"
 	"testing"
 
-	"github.com/waterfill/waterfill/internal/docgen"
 	"github.com/waterfill/waterfill/internal/guardstate"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 )
 
 // FuzzGuardState checks that whatever is read can be written back without

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/wf"
@@ -48,7 +48,7 @@ func FuzzPath(f *testing.F) {
 		f.Add(n.Consensus(), n.Microdescriptors(), uint16(443), uint8(0), uint64(0))
 	}
 	// No fuzzer would hit on a key of all zeros, which tor takes for none.
-	n := smallNetwork()
+	n := docgen.Small()
 	zeroKeys := regexp.MustCompile(`ntor-onion-key .*`).ReplaceAll(n.Microdescriptors(), []byte("ntor-onion-key "+strings.Repeat("A", 43)))
 	f.Add(n.Consensus(), zeroKeys, uint16(443), uint8(0), uint64(0))
 	f.Fuzz(func(t *testing.T, consensus, descriptors []byte, port uint16, scheme uint8, seed uint64) {

@@ -8,10 +8,10 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"unicode/utf16"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/doctext"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 )
 
 // The twins in this package are written from the format's description, as
@@ -76,28 +76,6 @@ func plain(data []byte) []byte {
 	return text
 }
 
-// disguises returns the forms in which people might have a plain text.
-func disguises(text []byte) map[string][]byte {
-	crlf := func(b []byte) []byte { return bytes.ReplaceAll(b, []byte("\n"), []byte("\r\n")) }
-	annotated := slices.Concat([]byte("@type test 1.0\n"), text)
-	stuffed := bytes.ReplaceAll(annotated, []byte("\n."), []byte("\n.."))
-	forms := map[string][]byte{
-		"an annotation":     annotated,
-		"CRLF":              crlf(annotated),
-		"a byte-order mark": slices.Concat([]byte("\ufeff"), annotated),
-		"no final newline":  bytes.TrimSuffix(annotated, []byte("\n")),
-		"a GETINFO reply":   crlf(slices.Concat([]byte("250+key=\n"), stuffed, []byte(".\n250 OK\n"))),
-	}
-	if runes := []rune(string(annotated)); string(runes) == string(annotated) {
-		wide := []byte{0xff, 0xfe}
-		for _, unit := range utf16.Encode(runes) {
-			wide = append(wide, byte(unit), byte(unit>>8))
-		}
-		forms["UTF-16"] = wide
-	}
-	return forms
-}
-
 // checkError demands an error that points into data and is safe to print.
 func checkError(t *testing.T, data []byte, err error) {
 	t.Helper()
@@ -129,7 +107,7 @@ func parseChecked[T any](t *testing.T, data []byte, parse func([]byte) (T, error
 	clear(buffer)
 	forms := map[string][]byte{"another buffer": data}
 	if text := plain(data); text != nil {
-		for name, form := range disguises(text) {
+		for name, form := range docgen.Disguises(text) {
 			forms[name] = form
 		}
 	}

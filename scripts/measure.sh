@@ -36,7 +36,7 @@ schemes() {
 speed() {
 	bench 'ParseConsensus|FirstPath|ManyRelays|LargeFamily' -cpu 1 ./consensusparse
 	bench 'Select$' -cpu 1 ./selector
-	bench Spread ./selector/wf
+	bench Spread ./cmd/waterfill/internal/analyze
 	# shellcheck disable=SC2086 # a list of words
 	(cd "$WATERFILL_TORDATA" && env time -v "$waterfill" analyze $today --json 2>&1 | grep -e Elapsed -e Maximum) || echo "measure: timing analyze needs GNU time" >&2
 	bench . -benchtime 10x ./anonymity

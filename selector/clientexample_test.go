@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 )

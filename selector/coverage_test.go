@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 	"github.com/waterfill/waterfill/selector"
 )
 

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/race"
+	"github.com/waterfill/waterfill/internal/testkit/race"
 )
 
 const guardTestDay = 24 * time.Hour

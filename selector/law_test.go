@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/race"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/race"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/wf"

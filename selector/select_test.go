@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/race"
+	"github.com/waterfill/waterfill/internal/testkit/race"
 	"github.com/waterfill/waterfill/selector"
 )
 

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 )
 
 // TorPS ran this many streams a second, on a machine that hashed this many bytes a second.

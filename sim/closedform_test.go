@@ -6,8 +6,8 @@ import (
 	"time"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/race"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/race"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 )
 
 func sample(clients int) int {

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 )
 
 func TestCohortsChangeNothing(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 	"go.uber.org/goleak"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/wf"

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/torproc/tortest"
+	"github.com/waterfill/waterfill/internal/testkit/tortest"
 )
 
 func TestValidate(t *testing.T) {

@@ -19,8 +19,8 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
-	"github.com/waterfill/waterfill/internal/torproc/tortest"
-	"github.com/waterfill/waterfill/internal/website"
+	"github.com/waterfill/waterfill/internal/testkit/sitetest"
+	"github.com/waterfill/waterfill/internal/testkit/tortest"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/wf"
 	"github.com/waterfill/waterfill/testnet"
@@ -43,7 +43,7 @@ const delay, authorities = 100 * time.Millisecond, 5
 type world struct {
 	*testnet.Network
 	ctx  context.Context
-	site *website.Server
+	site *sitetest.Site
 }
 
 func TestNetwork(t *testing.T) {
@@ -55,7 +55,7 @@ func TestNetwork(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer n.Close()
-	site, err := website.Start()
+	site, err := sitetest.Start("127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -212,7 +212,7 @@ func (w world) testNames(t *testing.T) {
 }
 
 func (w world) testIPv6(t *testing.T) {
-	site, err := website.StartOn("[::1]:0")
+	site, err := sitetest.Start("[::1]:0")
 	if err != nil {
 		t.Skip("no IPv6 loopback:", err)
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/waterfill/waterfill/internal/analyze"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/analyze"
 )
 
 func init() { commands = append(commands, newAnalyzeCommand) }

@@ -5,9 +5,9 @@ import (
 	"errors"
 
 	"github.com/waterfill/waterfill/anonymity"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/analyze"
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/ahead"
-	"github.com/waterfill/waterfill/internal/analyze"
 )
 
 // An analyzeSeries measures several consensuses at once, and takes the results in order.

@@ -15,10 +15,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/geo/geotest"
-	"github.com/waterfill/waterfill/internal/report/reporttest"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/geotest"
+	"github.com/waterfill/waterfill/internal/testkit/pagetest"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 )
 
 // analyzeNetwork is small enough to check by hand: Wgg is 0.6, the guard
@@ -254,7 +254,7 @@ func TestAnalyzePage(t *testing.T) {
 		t.Errorf("want an SVG image titled %q; %v", level, err)
 	}
 
-	view := reporttest.Open(t, page)
+	view := pagetest.Open(t, page)
 	if want := []string{"Summary", "Taking operators", "Over time", "The water level", "Concentration at the guard", "Concentration at the exit"}; !slices.Equal(view.Headings, want) {
 		t.Errorf("got sections %q, want %q", view.Headings, want)
 	}

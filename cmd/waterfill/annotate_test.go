@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/geo/geotest"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/geotest"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 )
 
 // annotateInput has three guards. The first two share an AS and a family, and

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 )
 
 // BenchmarkBesideRelease takes turns with the binary that $WATERFILL_OLD names, and

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/waterfill/waterfill/internal/coexist"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/coexist"
 )
 
 func init() { commands = append(commands, newCoexistCommand) }

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/waterfill/waterfill/internal/coexist"
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/torproc/tortest"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/coexist"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/tortest"
 )
 
 func TestCoexistRefusesEarly(t *testing.T) {

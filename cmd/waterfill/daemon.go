@@ -14,7 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/waterfill/waterfill/circuit"
-	"github.com/waterfill/waterfill/internal/proxysock"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/proxysock"
 )
 
 // A daemon is a Manager, with the socket and the signals that reach it even while

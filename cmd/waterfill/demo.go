@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/waterfill/waterfill/internal/demo"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/demo"
 	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/selector"
 )

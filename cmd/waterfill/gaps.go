@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/onionoo"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/onionoo"
-	"github.com/waterfill/waterfill/internal/report"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -62,11 +62,11 @@ func (g gaps) ofWeights(w selector.Weights) gaps {
 func (g gaps) messages() (found []string) {
 	if g.distance() > onionoo.Span {
 		found = append(found, fmt.Sprintf("Onionoo's document is of %s, %s days from the consensus of %s, when families, policies and addresses may have differed",
-			g.onionoo.Format(time.DateOnly), report.Number(g.distance().Hours()/24, 0), g.farthest.Format(time.DateOnly)))
+			g.onionoo.Format(time.DateOnly), render.Number(g.distance().Hours()/24, 0), g.farthest.Format(time.DateOnly)))
 	}
 	// Rounded away from both ends, so that "nearly all" and "a few" are told as such.
 	part := func(some, all int) string {
-		return report.Percent(min(max(math.Round(1000*float64(some)/float64(all)), 1), 999)/1000, 1)
+		return render.Percent(min(max(math.Round(1000*float64(some)/float64(all)), 1), 999)/1000, 1)
 	}
 	switch g.guessed {
 	case 0:

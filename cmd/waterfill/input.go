@@ -9,9 +9,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/waterfill/waterfill/anonymity"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/archive"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/onionoo"
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/archive"
-	"github.com/waterfill/waterfill/internal/onionoo"
 	"github.com/waterfill/waterfill/selector"
 )
 

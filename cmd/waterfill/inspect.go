@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/archive"
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/archive"
 )
 
 func init() { commands = append(commands, newInspect) }

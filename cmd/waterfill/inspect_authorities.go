@@ -6,8 +6,8 @@ import (
 	"io/fs"
 	"strings"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/archive"
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/archive"
 )
 
 // readAuthorities reads the value of --authorities. It never returns an empty set.

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 )
 
 func TestInspectVerifiesARealConsensus(t *testing.T) {

@@ -11,11 +11,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/addrdb"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/archive"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/onionoo"
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/archive"
-	"github.com/waterfill/waterfill/internal/geo"
-	"github.com/waterfill/waterfill/internal/geoip"
-	"github.com/waterfill/waterfill/internal/onionoo"
+	"github.com/waterfill/waterfill/internal/torgeoip"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -26,7 +26,7 @@ type operatorFlags struct {
 	asnDB, onionoo string
 
 	// Each of these reads its files once. Without a source, details are empty,
-	// ases are nil, and the error of countries wraps geo.ErrNoDatabase.
+	// ases are nil, and the error of countries wraps addrdb.ErrNoDatabase.
 	details         func() (*onionoo.Details, error)
 	countries, ases func() (*places, error)
 }
@@ -57,13 +57,13 @@ func (p *places) locator() func(*selector.Relay) string {
 // onlyIPv4 spares the reading of tor's larger table, where only listed relays are located.
 func (f *operatorFlags) onlyIPv4() {
 	if len(f.geoip) == 0 && f.onionoo == "" {
-		f.geoip = slices.DeleteFunc(geoip.Installed(), func(path string) bool { return filepath.Base(path) == "geoip6" })
+		f.geoip = slices.DeleteFunc(torgeoip.Installed(), func(path string) bool { return filepath.Base(path) == "geoip6" })
 	}
 }
 
 // available returns nil for what no source gives.
 func (f *operatorFlags) available() (countries, ases *places, err error) {
-	if countries, err = f.countries(); err != nil && !errors.Is(err, geo.ErrNoDatabase) {
+	if countries, err = f.countries(); err != nil && !errors.Is(err, addrdb.ErrNoDatabase) {
 		return nil, nil, err
 	}
 	ases, err = f.ases()
@@ -103,9 +103,9 @@ func (f *operatorFlags) openASes() (*places, error) {
 	if err != nil || !f.hasASes() {
 		return nil, err
 	}
-	db := new(geo.DB)
+	db := new(addrdb.DB)
 	if f.asnDB != "" {
-		if db, err = geo.OpenASes(f.asnDB); err != nil {
+		if db, err = addrdb.OpenASes(f.asnDB); err != nil {
 			return nil, err
 		}
 	}
@@ -120,9 +120,9 @@ func (f *operatorFlags) openCountries() (*places, error) {
 	if err != nil {
 		return nil, err
 	}
-	db := new(geo.DB)
+	db := new(addrdb.DB)
 	if f.onionoo == "" || len(f.geoip) > 0 {
-		if db, err = geo.OpenCountries(f.geoip...); err != nil {
+		if db, err = addrdb.OpenCountries(f.geoip...); err != nil {
 			return nil, err
 		}
 	}

@@ -14,9 +14,9 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/geo/geotest"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/geotest"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 )
 
 // leaves adds each value of some JSON to found, under its path.

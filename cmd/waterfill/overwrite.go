@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/archive"
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/archive"
 )
 
 // checkOutputs refuses, before any work is done, to let the flags of the given

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/waterfill/waterfill/internal/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 )
 
 func TestNoOutputReplacesAnInputOrADocument(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 )
 
 var pathLine = regexp.MustCompile(`^\{"guard":"[0-9A-F]{40}","middle":"[0-9A-F]{40}","exit":"[0-9A-F]{40}"(,"(guard|middle|exit)_address":"[0-9.]+"){3}(,"warnings":.*)?\}\n$`)

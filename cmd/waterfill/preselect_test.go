@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/torproc/tortest"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/tortest"
 )
 
 // Tor checks who owns the directories that its torrc names.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/waterfill/waterfill/internal/promises"
+	"github.com/waterfill/waterfill/internal/testkit/promises"
 )
 
 func TestCommandLineIsRecorded(t *testing.T) {

@@ -16,10 +16,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/website"
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/testkit/tortest"
 	"github.com/waterfill/waterfill/internal/torproc"
-	"github.com/waterfill/waterfill/internal/torproc/tortest"
-	"github.com/waterfill/waterfill/internal/website"
 	"github.com/waterfill/waterfill/testnet"
 )
 

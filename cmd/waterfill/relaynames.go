@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/archive"
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/archive"
 	"github.com/waterfill/waterfill/selector"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/waterfill/waterfill/internal/relaylist"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/relays"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -69,7 +69,7 @@ func (c *relaysCommand) run(arg string) error {
 	if err != nil {
 		return err
 	}
-	list := relaylist.New(network, countries.locator(), ases.locator())
+	list := relays.New(network, countries.locator(), ases.locator())
 	for _, s := range schemes {
 		table, err := selector.NewTable(network, s.Scheme)
 		if err != nil {

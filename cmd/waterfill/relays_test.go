@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/geo/geotest"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/geotest"
 )
 
 // kindred is lopsided, with the two small guards in one family.

@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/simulate"
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/report"
-	"github.com/waterfill/waterfill/internal/simreport"
 	"github.com/waterfill/waterfill/sim"
 )
 
@@ -68,7 +68,7 @@ Each consensus stays in force until the next; the last is held still up to --day
 	flags.StringVar(&s.html, "html", "", "also write a page with a plot to this `file`")
 	flags.StringVar(&s.torpsFormat, "torps-format", "", "print every stream in a `format` of TorPS: normal, network-adv or relay-adv")
 	flags.StringVar(&s.torpsDir, "torps-dir", "", "write those streams to simulate.SCHEME.out in this `folder` instead; of several schemes, each in a subfolder")
-	offerValues(cmd, "torps-format", string(simreport.Normal), string(simreport.NetworkAdv), string(simreport.RelayAdv))
+	offerValues(cmd, "torps-format", string(simulate.Normal), string(simulate.NetworkAdv), string(simulate.RelayAdv))
 	return cmd
 }
 
@@ -91,7 +91,7 @@ func (s *simulation) configure(args []string) error {
 	switch {
 	case s.torpsFormat == "" && s.torpsDir != "":
 		return usageError{errors.New("--torps-dir needs --torps-format")}
-	case s.torpsFormat != "" && !simreport.Format(s.torpsFormat).Valid():
+	case s.torpsFormat != "" && !simulate.Format(s.torpsFormat).Valid():
 		return usageError{fmt.Errorf("--torps-format %q: want normal, network-adv or relay-adv", s.torpsFormat)}
 	case s.streamsToStdout() && len(schemes) > 1:
 		return usageError{errors.New("TorPS's formats hold one scheme: choose it with --selector, or give --torps-dir for a file each")}
@@ -136,7 +136,7 @@ func (s *simulation) chooseCohort(args []string) error {
 		s.cfg.Cohort = cmp.Or(s.cfg.Cohort, int(cohortMemory/each))
 	case s.cfg.Cohort == 0 && all > pipeMemory || s.cfg.Cohort > 0 && s.cfg.Cohort < s.cfg.Clients:
 		return usageError{fmt.Errorf("a pipe can be read only once, so all clients must live at once, in about %s GB: give the input as a file, or --cohort %d",
-			report.Number(float64(all)/1e9, 1), s.cfg.Clients)}
+			render.Number(float64(all)/1e9, 1), s.cfg.Clients)}
 	}
 	return nil
 }
@@ -145,12 +145,12 @@ func (s *simulation) run(args []string) error {
 	if err := s.configure(args); err != nil {
 		return err
 	}
-	rows := simreport.NewClientLog(s.cmd.OutOrStdout(), s.cfg.Schemes)
+	rows := simulate.NewClientLog(s.cmd.OutOrStdout(), s.cfg.Schemes)
 	if s.csv {
 		s.cfg.OnClient = rows.Write
 	}
 	var result *sim.Result
-	err := s.withLogs(nil, func(logs []*simreport.Log) (err error) {
+	err := s.withLogs(nil, func(logs []*simulate.Log) (err error) {
 		if logs != nil {
 			s.cfg.OnStream = func(stream sim.Stream) error { return logs[stream.Scheme].Write(stream) }
 		}
@@ -167,7 +167,7 @@ func (s *simulation) run(args []string) error {
 	if err != nil {
 		return s.input.explain(err)
 	}
-	return s.print(simreport.Report{Result: result, User: s.clients.user, Guards: s.clients.guards, Seed: s.cfg.Seed, Summaries: s.summaries})
+	return s.print(simulate.Report{Result: result, User: s.clients.user, Guards: s.clients.guards, Seed: s.cfg.Seed, Summaries: s.summaries})
 }
 
 // errSimulationOver stops the reading of input that is no longer needed.
@@ -204,7 +204,7 @@ func (s *simulation) simulate(args []string) (*sim.Result, error) {
 	return result, err
 }
 
-func (s *simulation) print(r simreport.Report) error {
+func (s *simulation) print(r simulate.Report) error {
 	if r.Coverage.Consensuses == 1 && s.cfg.Duration == 0 {
 		warnf(s.cmd, "one consensus covers only %v: hold it still for longer with --days", r.End.Sub(r.Start))
 	}

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/waterfill/waterfill/internal/archive"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/archive"
 	"github.com/waterfill/waterfill/sim"
 )
 

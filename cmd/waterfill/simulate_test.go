@@ -13,10 +13,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/geo/geotest"
-	"github.com/waterfill/waterfill/internal/report/reporttest"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/geotest"
+	"github.com/waterfill/waterfill/internal/testkit/pagetest"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 )
 
 // simulated spells out the keys that scripts rely on.
@@ -190,7 +190,7 @@ func TestSimulatePage(t *testing.T) {
 	if got.status != 0 {
 		t.Fatalf("%+v", got)
 	}
-	view := reporttest.Open(t, page)
+	view := pagetest.Open(t, page)
 	if len(view.Charts) != 1 || view.Charts[0].Lines != 2 || !slices.Contains(view.Charts[0].Labels, "wf") {
 		t.Errorf("charts: %+v", view.Charts)
 	}

@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/waterfill/waterfill/internal/simreport"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/simulate"
 	"github.com/waterfill/waterfill/sim"
 )
 
@@ -43,10 +43,10 @@ func (s *simulation) checkLogs() error {
 
 // withLogs opens the logs that are still missing, and calls body with one for
 // each scheme, or none. Their files appear only if it succeeds.
-func (s *simulation) withLogs(logs []*simreport.Log, body func([]*simreport.Log) error) error {
+func (s *simulation) withLogs(logs []*simulate.Log, body func([]*simulate.Log) error) error {
 	var inner error
 	add := func(w io.Writer) error {
-		inner = s.withLogs(append(logs, simreport.NewLog(w, simreport.Format(s.torpsFormat))), body)
+		inner = s.withLogs(append(logs, simulate.NewLog(w, simulate.Format(s.torpsFormat))), body)
 		return inner
 	}
 	switch {

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/waterfill/waterfill/internal/proxysock"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/proxysock"
 )
 
 func init() { commands = append(commands, newStatusCommand, newIdentityCommand) }

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/circuit"
-	"github.com/waterfill/waterfill/internal/report"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
 )
 
 // A sheet is aligned columns of text, which may come from tor or from applications.
@@ -54,7 +54,7 @@ func writeStatus(w io.Writer, s circuit.Status, now time.Time) error {
 	return out.Flush()
 }
 
-func plural(n int, noun string) string { return report.Counted(n, noun, noun+"s") }
+func plural(n int, noun string) string { return render.Counted(n, noun, noun+"s") }
 
 func describeTor(t circuit.TorStatus) string {
 	facts := []string{"not connected"}
@@ -79,7 +79,7 @@ func describeConsensus(c circuit.ConsensusStatus) string {
 	}
 	return fmt.Sprintf("valid from %s to %s; %s of %s described, which is %d%% of paths (%.0f%% needed)",
 		c.ValidAfter.UTC().Format(time.DateTime), c.ValidUntil.UTC().Format(time.DateTime+" MST"),
-		report.Number(float64(c.Described), 0), plural(c.Relays, "relay"), int(100*c.Coverage), 100*c.CoverageNeeded)
+		render.Number(float64(c.Described), 0), plural(c.Relays, "relay"), int(100*c.Coverage), 100*c.CoverageNeeded)
 }
 
 // marks joins the words that apply.

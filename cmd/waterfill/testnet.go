@@ -13,9 +13,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/website"
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/report"
-	"github.com/waterfill/waterfill/internal/website"
 	"github.com/waterfill/waterfill/testnet"
 )
 
@@ -233,10 +233,10 @@ func summarizeTestnet(network *testnet.Network, site *website.Server) testnetSum
 }
 
 func (s testnetSummary) writeText(w io.Writer) error {
-	table := report.Table{Header: []string{"relay", "weight", "guard", "exit", "address", "fingerprint"}}
+	table := render.Table{Header: []string{"relay", "weight", "guard", "exit", "address", "fingerprint"}}
 	mark := map[bool]string{true: "yes", false: "-"}
 	for _, r := range s.Relays {
-		table.Add(r.Nickname, report.Number(float64(r.Bandwidth), 0), mark[r.Guard], mark[r.Exit], r.Address.String(), r.Fingerprint)
+		table.Add(r.Nickname, render.Number(float64(r.Bandwidth), 0), mark[r.Guard], mark[r.Exit], r.Address.String(), r.Fingerprint)
 	}
 	if err := table.WriteText(w); err != nil {
 		return err

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/torproc/tortest"
+	"github.com/waterfill/waterfill/internal/testkit/tortest"
 	"github.com/waterfill/waterfill/testnet"
 )
 

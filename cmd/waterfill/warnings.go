@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/waterfill/waterfill/internal/report"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
 )
 
 // A warningLog remembers what one run of a command has warned of, so that its
@@ -47,7 +47,7 @@ func warnf(cmd *cobra.Command, format string, args ...any) {
 func warnOfFigures(cmd *cobra.Command, text string) { warn(cmd, text, false) }
 
 func warn(cmd *cobra.Command, text string, general bool) {
-	text = report.Printable(text)
+	text = render.Printable(text)
 	printWarning(cmd, text)
 	log := logOf(cmd)
 	log.mu.Lock()
@@ -106,7 +106,7 @@ func writeTable(cmd *cobra.Command, write func(io.Writer) error) error {
 		if i == 0 {
 			out.WriteString("\n")
 		}
-		out.WriteString(report.Wrap("Warning: " + text + "."))
+		out.WriteString(render.Wrap("Warning: " + text + "."))
 	}
 	_, err := io.WriteString(cmd.OutOrStdout(), out.String())
 	return err

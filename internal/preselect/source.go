@@ -10,8 +10,8 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
-	"github.com/waterfill/waterfill/internal/geoip"
 	"github.com/waterfill/waterfill/internal/torconf"
+	"github.com/waterfill/waterfill/internal/torgeoip"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -57,7 +57,7 @@ func (s *source) readOptions() error {
 	}
 	s.rules, s.primaries, s.lifetime = r.GuardRules(), r.Number("NumPrimaryGuards"), r.Seconds("GuardLifetime")
 	if r.Countries != "" {
-		db, err := geoip.Load(r.Get("GeoIPFile"))
+		db, err := torgeoip.Load(r.Get("GeoIPFile"))
 		if err != nil {
 			err = fmt.Errorf("it names a country, and tor has no GeoIPFile (on Debian, install tor-geoipdb): %w", err)
 		}

@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/waterfill/waterfill/internal/testkit/tortest"
 	"github.com/waterfill/waterfill/internal/torproc"
-	"github.com/waterfill/waterfill/internal/torproc/tortest"
 )
 
 func offline(dir string) torproc.Config {

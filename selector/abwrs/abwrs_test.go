@@ -5,10 +5,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/waterfill/waterfill/internal/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/schemetest"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
-	"github.com/waterfill/waterfill/selector/internal/schemetest"
 )
 
 // footer has a different value for every factor, so that a mix-up shows.

@@ -9,10 +9,10 @@ import (
 	"testing"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/schemetest"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 	"github.com/waterfill/waterfill/selector/abwrs"
-	"github.com/waterfill/waterfill/selector/internal/schemetest"
 )
 
 func sums(g, m, e, d int64) abwrs.Sums { return abwrs.Sums{G: g, M: m, E: e, D: d, T: g + m + e + d} }

@@ -9,13 +9,13 @@ import (
 	"testing"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/race"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/race"
+	"github.com/waterfill/waterfill/internal/testkit/schemetest"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/internal/classic"
-	"github.com/waterfill/waterfill/selector/internal/schemetest"
 	"github.com/waterfill/waterfill/selector/wf"
 )
 

@@ -4,10 +4,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/waterfill/waterfill/internal/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/schemetest"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
-	"github.com/waterfill/waterfill/selector/internal/schemetest"
 	"github.com/waterfill/waterfill/selector/wf"
 )
 

@@ -6,11 +6,11 @@ import (
 	"testing"
 
 	"github.com/waterfill/waterfill/anonymity"
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/schemetest"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
-	"github.com/waterfill/waterfill/selector/internal/schemetest"
 	"github.com/waterfill/waterfill/selector/wf"
 )
 
@@ -112,13 +112,13 @@ func TestCappedBeatsClassicOnRealNetworks(t *testing.T) {
 		n := schemetest.Real(t, folder)
 		classic, capped := schemetest.Weigh(t, n, abwrs.Scheme()), schemetest.Weigh(t, n, schemes["wf-capped"])
 		checkWarning(t, capped, "")
-		got, was := tops(n, capped, selector.Guard), tops(n, classic, selector.Guard)
+		got, was := schemetest.Tops(n, capped, selector.Guard), schemetest.Tops(n, classic, selector.Guard)
 		// A little over the caps, since guards that no client can use hold some weight.
 		if got[0] >= was[0] || got[1] >= min(was[1], 0.011) || got[2] >= min(was[2], 0.022) {
 			t.Errorf("%s: the top guard, family and /16 hold %v; classic has %v", folder, got, was)
 		}
-		if !schemetest.Near(totals(capped), totals(classic)) {
-			t.Errorf("%s: totals = %v, want %v", folder, totals(capped), totals(classic))
+		if !schemetest.Near(schemetest.Totals(capped), schemetest.Totals(classic)) {
+			t.Errorf("%s: totals = %v, want %v", folder, schemetest.Totals(capped), schemetest.Totals(classic))
 		}
 		if gain := guessingEntropy(t, n, schemes["wf-capped"]) / guessingEntropy(t, n, abwrs.Scheme()); gain < 1.09 {
 			t.Errorf("%s: the guessing entropy is %v times the classic one", folder, gain)

@@ -7,16 +7,11 @@ import (
 	"reflect"
 	"testing"
 
-	"github.com/waterfill/waterfill/anonymity"
-	cp "github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/archive"
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/onionoo"
-	"github.com/waterfill/waterfill/internal/race"
-	"github.com/waterfill/waterfill/internal/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/schemetest"
+	"github.com/waterfill/waterfill/internal/testkit/tordata"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
-	"github.com/waterfill/waterfill/selector/internal/schemetest"
 	"github.com/waterfill/waterfill/selector/wf"
 )
 
@@ -45,32 +40,9 @@ func TestSpreadByHand(t *testing.T) {
 	}
 }
 
-// checkSpread holds wf-spread to all that its description promises.
-func checkSpread(t *testing.T, name string, n *selector.Network) {
-	t.Helper()
-	classic, spread := schemetest.Weigh(t, n, abwrs.Scheme()), schemetest.Weigh(t, n, wf.Spread())
-	if !schemetest.Near(totals(spread), totals(classic)) {
-		t.Errorf("%s: totals = %v, want %v", name, totals(spread), totals(classic))
-	}
-	for i, r := range n.Relays() {
-		w, was := spread.Relays[i], classic.Relays[i]
-		if gives, gave := w[0]+w[1]+w[2], was[0]+was[1]+was[2]; math.Abs(gives-gave) > 1e-6*(1+gave) || r.HasBandwidth && max(w[0], w[2]) > max(was[0], was[2], float64(r.Bandwidth))*(1+1e-9) {
-			t.Fatalf("%s: relay %d of bandwidth %d has %v, and had %v", name, i, r.Bandwidth, w, was)
-		}
-	}
-	for _, pos := range []selector.Position{selector.Guard, selector.Exit} {
-		got, limits := tops(n, spread, pos), tops(n, classic, pos)
-		for kind := range got {
-			if got[kind] > limits[kind]*(1+1e-9) {
-				t.Errorf("%s: the top relay, family and /16 hold %v as %v; classic has %v", name, got, pos, limits)
-			}
-		}
-	}
-}
-
 func TestSpreadKeepsItsPromises(t *testing.T) {
 	for seed := range trials(500) {
-		checkSpread(t, fmt.Sprint("seed ", seed), schemetest.Generate(t, randomNetwork(seed), selector.Rules{}))
+		schemetest.CheckSpread(t, fmt.Sprint("seed ", seed), schemetest.Generate(t, randomNetwork(seed), selector.Rules{}))
 	}
 }
 
@@ -93,7 +65,7 @@ func TestSpreadAgainstTheTwin(t *testing.T) {
 			yields++
 		}
 		for i := range want {
-			for pos, total := range totals(classic) {
+			for pos, total := range schemetest.Totals(classic) {
 				// Both close in slowly where the caps leave no slack.
 				if !(math.Abs(got.Relays[i][pos]-want[i][pos]) <= 1e-3*total) {
 					t.Fatalf("seed %d: relay %d has %v, want %v", seed, i, got.Relays[i], want[i])
@@ -117,49 +89,8 @@ func TestSpreadIsTheSameForEveryUser(t *testing.T) {
 	}
 }
 
-func readDetails(tb testing.TB) *onionoo.Details {
-	return must(archive.ParseFile(tordata.Operators(tb, tordata.OperatorsDetails), onionoo.Read))
-}
-
-func withDetails(details *onionoo.Details, dir *cp.Directory) *selector.Network {
-	return must(selector.NewNetwork(details.Describe(dir), selector.Rules{AssumeDescriptors: true}))
-}
-
 func TestSpreadOnRealNetworks(t *testing.T) {
 	for _, folder := range tordata.Folders {
-		checkSpread(t, folder, schemetest.Real(t, folder))
-	}
-	if race.Enabled {
-		return // under which the rest takes minutes
-	}
-	details, days := readDetails(t), 0
-	_, err := archive.Inputs{Paths: []string{tordata.Path(t, "consensuses-daily.tar.xz")}}.Each(t.Context(), func(dir *cp.Directory) error {
-		checkSpread(t, dir.Consensus.ValidAfter.String(), withDetails(details, dir))
-		days++
-		return nil
-	})
-	if err != nil || days != 81 {
-		t.Errorf("%d days were checked: %v", days, err)
-	}
-
-	table := must(selector.NewTable(withDetails(details, must(cp.Load(tordata.Operators(t, tordata.OperatorsConsensus)))), wf.Spread()))
-	m, families := must(anonymity.Measure(table, https)), must(anonymity.TakeFamilies(table, https))
-	if families.Held(10) > 0.02 || families.GuessingEntropy < 1.2*537 || m.GuessingEntropy < 0.95*2754 ||
-		m.TopGuard.Share > 0.0012 || m.TopFamily.Share > 0.006 || m.TopSubnet.Share > 0.026 ||
-		m.TopExit.Share > 0.0012 || m.TopExitFamily.Share > 0.115 || m.TopExitSubnet.Share > 0.185 {
-		t.Errorf("ten families hold %v, the entropy by family is %v, and %+v", families.Held(10), families.GuessingEntropy, m)
-	}
-}
-
-// BenchmarkSpread weighs today's network, with its families, beside wf-capped.
-func BenchmarkSpread(b *testing.B) {
-	n := withDetails(readDetails(b), must(cp.Load(tordata.Operators(b, tordata.OperatorsConsensus))))
-	for _, name := range []string{"wf-capped", "wf-spread"} {
-		b.Run(name, func(b *testing.B) {
-			b.ReportAllocs()
-			for b.Loop() {
-				must(schemes[name].Weigh(n))
-			}
-		})
+		schemetest.CheckSpread(t, folder, schemetest.Real(t, folder))
 	}
 }

@@ -9,11 +9,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/waterfill/waterfill/internal/docgen"
-	"github.com/waterfill/waterfill/internal/race"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/race"
+	"github.com/waterfill/waterfill/internal/testkit/schemetest"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
-	"github.com/waterfill/waterfill/selector/internal/schemetest"
 	"github.com/waterfill/waterfill/selector/wf"
 )
 
@@ -72,32 +72,6 @@ func checkWarning(t *testing.T, got selector.Weights, want string) {
 	if said := strings.Join(got.Warnings, "\n"); (said == "") != (want == "") || !strings.Contains(said, want) {
 		t.Errorf("warnings = %q, want %q", said, want)
 	}
-}
-
-func totals(w selector.Weights) (total selector.Weight) {
-	for _, weight := range w.Relays {
-		for pos := range weight {
-			total[pos] += weight[pos]
-		}
-	}
-	return total
-}
-
-// tops returns the largest share of a position's eligible weight that one relay,
-// one family and one /16 hold.
-func tops(n *selector.Network, w selector.Weights, pos selector.Position) [3]float64 {
-	var relay, family, subnet float64
-	families, subnets, labels, total := map[int]float64{}, map[uint16]float64{}, n.Families(), 0.0
-	for i := range n.Relays() {
-		if r := &n.Relays()[i]; n.Eligible(r, pos, https) {
-			x := w.Relays[i][pos]
-			families[labels[i]] += x
-			subnets[n.Subnet(r)] += x
-			total += x
-			relay, family, subnet = max(relay, x), max(family, families[labels[i]]), max(subnet, subnets[n.Subnet(r)])
-		}
-	}
-	return [3]float64{relay / total, family / total, subnet / total}
 }
 
 func TestAllThreePoolsAreFilled(t *testing.T) {
@@ -171,8 +145,8 @@ func TestBounded(t *testing.T) {
 				t.Fatalf("seed %d: under a bound of %v, %v became %v", seed, bound, was, w)
 			}
 		}
-		if !schemetest.Near(totals(got), totals(classic)) {
-			t.Fatalf("seed %d: totals = %v, want %v", seed, totals(got), totals(classic))
+		if !schemetest.Near(schemetest.Totals(got), schemetest.Totals(classic)) {
+			t.Fatalf("seed %d: totals = %v, want %v", seed, schemetest.Totals(got), schemetest.Totals(classic))
 		}
 		checkWeights(t, schemetest.Weigh(t, n, wf.Bounded(math.Inf(1))), schemetest.Weigh(t, n, wf.Scheme()).Relays...)
 	}
@@ -252,10 +226,10 @@ func trials(full uint64) uint64 {
 func TestPositionTotalsAreConserved(t *testing.T) {
 	for seed := range trials(300) {
 		n := schemetest.Generate(t, randomNetwork(seed), selector.Rules{})
-		want := totals(schemetest.Weigh(t, n, abwrs.Scheme()))
+		want := schemetest.Totals(schemetest.Weigh(t, n, abwrs.Scheme()))
 		for name, scheme := range schemes {
 			w := schemetest.Weigh(t, n, scheme)
-			if got := totals(w); name != "wf-equalized" && !schemetest.Near(got, want) {
+			if got := schemetest.Totals(w); name != "wf-equalized" && !schemetest.Near(got, want) {
 				t.Fatalf("seed %d, %s: totals = %v, want %v", seed, name, got, want)
 			}
 			if w.Name != name || w.Reason == "" || !w.Local {
@@ -291,12 +265,12 @@ func TestRealNetworks(t *testing.T) {
 			for pool, level := range got.Levels {
 				check("level of "+pool.String(), level, want.Levels[pool.String()], 1e-5)
 			}
-			top := tops(n, got, selector.Guard)
+			top := schemetest.Tops(n, got, selector.Guard)
 			check("top guard", top[0], want.TopGuard, 1e-5)
 			check("top family", top[1], want.TopFamily, 1e-5)
 			check("top /16", top[2], want.TopSubnet, 1e-5)
-			if name != "wf-equalized" && !schemetest.Near(totals(got), totals(classic)) {
-				t.Errorf("%s, %s: totals = %v, want %v", folder.Folder, name, totals(got), totals(classic))
+			if name != "wf-equalized" && !schemetest.Near(schemetest.Totals(got), schemetest.Totals(classic)) {
+				t.Errorf("%s, %s: totals = %v, want %v", folder.Folder, name, schemetest.Totals(got), schemetest.Totals(classic))
 			}
 		}
 	}
