@@ -1,9 +1,9 @@
 package anonymity
 
 import (
-	"encoding/binary"
 	"slices"
 
+	"github.com/waterfill/waterfill/internal/toraddr"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -79,8 +79,7 @@ func (r *roster) locator() func(*selector.Relay) place {
 		if !relay.IPv6.Addr().Is6() {
 			return place{subnet: *subnet}
 		}
-		addr := relay.IPv6.Addr().As16()
-		prefix := binary.BigEndian.Uint32(addr[:])
+		prefix := toraddr.Subnet(relay.IPv6.Addr())
 		p, seen := prefixes[prefix]
 		if !seen {
 			p = place{*subnet, fresh(), fresh()}

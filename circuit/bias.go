@@ -35,9 +35,6 @@ func (p *pool) countUse(c *circuit, worked bool) {
 // countEnd counts a circuit that has ended. As in tor, one that never got past
 // its second hop is left out: so far, a guard cannot have learnt the exit.
 func (p *pool) countEnd(c *circuit) {
-	if c.state == circuitGone {
-		return
-	}
 	if c.broken {
 		p.countUse(c, false)
 	}

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/waterfill/waterfill/internal/torconf"
+	"github.com/waterfill/waterfill/internal/toraddr"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -25,7 +25,7 @@ func (c *config) target(host string, port uint16, resolve bool) (selector.Target
 		return selector.Target{}, fmt.Errorf("%w: port 0", ErrForbidden)
 	case slices.Contains(c.rejectPorts, port):
 		return selector.Target{}, fmt.Errorf("%w: the port is in RejectPlaintextPorts", ErrForbidden)
-	case c.rejectInternal && (literal && torconf.IsInternal(addr) ||
+	case c.rejectInternal && (literal && toraddr.IsInternal(addr) ||
 		host == "localhost" || host == "local" || strings.HasSuffix(host, ".local")):
 		return selector.Target{}, fmt.Errorf("%w: a private address (ClientRejectInternalAddresses)", ErrForbidden)
 	case literal && addr.Is4():

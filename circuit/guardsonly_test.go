@@ -146,7 +146,9 @@ func TestTorsFirstGuardFollowsTheWeights(t *testing.T) {
 		}
 		want := h.savedGuards(h.file(""))[0]
 		h.boot()
-		if got := h.spy.streamOf(h.open(socks(h.tor.SocksAddr(), "", ""), h.echo)); h.firstHop(got.circuit) != want.Identity {
+		ports, err := h.spy.Listeners(h.ctx, "socks")
+		h.must(err)
+		if got := h.spy.streamOf(h.open(socks(ports[0], "", ""), h.echo)); h.firstHop(got.circuit) != want.Identity {
 			t.Errorf("%s is first in the sample, and a stream began at %v", want.Nickname, h.firstHop(got.circuit))
 		}
 		first[want.Nickname]++

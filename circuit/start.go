@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -89,14 +89,5 @@ func (m *Manager) openControlPort(send func(string) error) (string, error) {
 		return "", err
 	}
 	m.lease.ownPort = true
-	text, err := os.ReadFile(file)
-	if err != nil {
-		return "", err
-	}
-	for line := range strings.Lines(string(text)) {
-		if addr, ok := strings.CutPrefix(line, "PORT="); ok {
-			return strings.TrimSpace(addr), nil
-		}
-	}
-	return "", errors.New("tor named no port")
+	return torproc.ReadPortFile(file)
 }

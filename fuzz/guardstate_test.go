@@ -5,6 +5,7 @@ import (
 	"reflect"
 	"testing"
 
+	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/guardstate"
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
 )
@@ -39,7 +40,7 @@ func FuzzGuardState(f *testing.F) {
 			return
 		}
 		for _, sample := range state.Samples {
-			seen := map[guardstate.Identity]bool{}
+			seen := map[consensusparse.Fingerprint]bool{}
 			for _, g := range sample.Guards {
 				if seen[g.Identity] || !guardstate.ValidNickname(g.Nickname) {
 					t.Fatalf("accepted the guard %+v", g)

@@ -1,6 +1,6 @@
 package selector
 
-import "encoding/binary"
+import "github.com/waterfill/waterfill/internal/toraddr"
 
 // Conflict reports whether two relays may not share a path: they are the same
 // relay, in one IPv4 /16 or IPv6 /32, or in one family. The relation is
@@ -54,11 +54,9 @@ func (n *Network) Subnet(r *Relay) uint16 { return uint16(r.subnet - 1) }
 
 func (r *Relay) placeInSubnets() {
 	if a := r.Addr.Addr().Unmap(); a.Is4() {
-		b := a.As4()
-		r.subnet = uint32(binary.BigEndian.Uint16(b[:])) + 1
+		r.subnet = toraddr.Subnet(a) + 1
 	}
 	if a := r.IPv6.Addr(); a.Is6() {
-		b := a.As16()
-		r.subnetV6 = uint64(binary.BigEndian.Uint32(b[:])) + 1
+		r.subnetV6 = uint64(toraddr.Subnet(a)) + 1
 	}
 }

@@ -10,7 +10,6 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/atomicfile"
 	"github.com/waterfill/waterfill/internal/filelock"
 	"github.com/waterfill/waterfill/internal/guardstate"
@@ -201,7 +200,7 @@ func (g *Guards) report(written []*guard, err error) {
 
 func (e *guard) record() guardstate.Guard {
 	r := guardstate.Guard{
-		Identity: guardstate.Identity(e.identity), Primary: e.primary, ConfirmedOrder: e.confirmedOrder,
+		Identity: e.identity, Primary: e.primary, ConfirmedOrder: e.confirmedOrder,
 		SampledOn: e.sampledOn.time(), ConfirmedOn: e.confirmedOn.time(), UnlistedSince: e.unlistedSince.time(),
 	}
 	if guardstate.ValidNickname(e.nickname) {
@@ -237,7 +236,7 @@ func (g *Guards) load(path string) error {
 		}
 		for _, r := range in.Guards {
 			s.guards = append(s.guards, &guard{
-				identity: consensusparse.Fingerprint(r.Identity), nickname: r.Nickname, primary: r.Primary, confirmedOrder: r.ConfirmedOrder,
+				identity: r.Identity, nickname: r.Nickname, primary: r.Primary, confirmedOrder: r.ConfirmedOrder,
 				sampledOn: unixOrZero(r.SampledOn), confirmedOn: unixOrZero(r.ConfirmedOn), unlistedSince: unixOrZero(r.UnlistedSince),
 			})
 		}

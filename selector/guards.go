@@ -11,6 +11,20 @@ import (
 	"github.com/waterfill/waterfill/consensusparse"
 )
 
+// The guard algorithm is the files guard*.go:
+//
+//	guardsample    which relays are guards, and which of them primary
+//	guardpick      the guard for one path; guardsteady does that without the lock
+//	guardfeedback  what circuits teach, and whether one through a stand-in may be used
+//	guardfollow    taking another client's order
+//	guardparams    the consensus's numbers, and time in seconds
+//	guardfile      saving
+//
+// It is no package of its own because it and the draw call each other: a Path reports
+// to its Guards, and a pick reads which rule bars each Relay and adds to the counts of
+// a NoRelayError. A boundary would export all that, or restate it in an interface on
+// the simulator's hottest path. What stands alone is in guardspec and guardstate.
+
 // Guards is one client's entry guards, kept by the algorithm of Tor's guard
 // specification. It is safe for concurrent use.
 //

@@ -1,17 +1,14 @@
 package selector
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"math/bits"
-	"net/netip"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/toraddr"
 )
 
 // A NodeSet is a list of relays as a torrc gives it. The zero value is empty.
@@ -20,7 +17,7 @@ type NodeSet struct {
 	identities map[consensusparse.Fingerprint]bool
 	nicknames  map[string]bool // lower case
 	countries  []string        // lower case; "??" is the unknown country
-	patterns   []addrPattern
+	patterns   []toraddr.Pattern
 }
 
 var (
@@ -28,7 +25,6 @@ var (
 	identityItem = regexp.MustCompile(`^\$?([0-9A-Fa-f]{40})(?:[~=][0-9A-Za-z]{1,19})?$`)
 	nicknameItem = regexp.MustCompile(`^[0-9A-Za-z]{1,19}$`)
 	countryItem  = regexp.MustCompile(`^\{([0-9A-Za-z?]{2})\}$`)
-	patternItem  = regexp.MustCompile(`^(\*[46]?|[0-9.]+|\[[0-9A-Fa-f:.]+\])(?:/([0-9.]+))?(?::(?:\*|([0-9]+)(?:-([0-9]+))?))?$`)
 )
 
 // ParseNodeSet reads a comma-separated list of fingerprints, nicknames, country
@@ -66,8 +62,8 @@ func (s *NodeSet) add(item string) error {
 		s.countries = append(s.countries, strings.ToLower(m[1]))
 		return nil
 	}
-	if m := patternItem.FindStringSubmatch(item); m != nil {
-		p, err := parseAddrPattern(m[1], m[2], m[3], m[4])
+	if strings.ContainsAny(item, ".:*") {
+		p, err := toraddr.ParsePattern(item)
 		s.patterns = append(s.patterns, p)
 		return err
 	}
@@ -100,7 +96,7 @@ func (n *Network) lists(s *NodeSet, r *Relay) bool {
 		return true
 	}
 	for _, p := range s.patterns {
-		if p.matches(r.Addr) || n.isBridge(r) && p.matches(r.IPv6) {
+		if p.Matches(r.Addr) || n.isBridge(r) && p.Matches(r.IPv6) {
 			return true
 		}
 	}
@@ -117,65 +113,4 @@ func (n *Network) lists(s *NodeSet, r *Relay) bool {
 		code = "??"
 	}
 	return slices.Contains(s.countries, code)
-}
-
-// An addrPattern matches ORPorts.
-type addrPattern struct {
-	prefix netip.Prefix // the zero Prefix matches both address families
-	lo, hi uint16
-}
-
-func (p addrPattern) matches(a netip.AddrPort) bool {
-	return a.IsValid() && p.lo <= a.Port() && a.Port() <= p.hi && (!p.prefix.IsValid() || p.prefix.Contains(a.Addr()))
-}
-
-func parseAddrPattern(host, mask, lo, hi string) (p addrPattern, err error) {
-	if p.prefix, err = parsePrefix(host, mask); err != nil {
-		return p, err
-	}
-	if lo == "" {
-		p.hi = 65535
-		return p, nil
-	}
-	if hi == "" {
-		hi = lo
-	}
-	first, errLo := strconv.ParseUint(lo, 10, 16)
-	last, errHi := strconv.ParseUint(hi, 10, 16)
-	if errLo != nil || errHi != nil || first > last {
-		return p, errors.New("bad port range")
-	}
-	p.lo, p.hi = uint16(first), uint16(last)
-	return p, nil
-}
-
-func parsePrefix(host, mask string) (netip.Prefix, error) {
-	if host[0] == '*' && mask != "" {
-		return netip.Prefix{}, errors.New("a wildcard takes no mask")
-	}
-	switch host {
-	case "*":
-		return netip.Prefix{}, nil
-	case "*4":
-		return netip.IPv4Unspecified().Prefix(0)
-	case "*6":
-		return netip.IPv6Unspecified().Prefix(0)
-	}
-	addr, err := netip.ParseAddr(strings.Trim(host, "[]"))
-	if err != nil {
-		return netip.Prefix{}, err
-	}
-	if mask == "" {
-		return addr.Prefix(addr.BitLen())
-	}
-	if n, err := strconv.Atoi(mask); err == nil {
-		return addr.Prefix(n)
-	}
-	if quad, err := netip.ParseAddr(mask); err == nil && addr.Is4() {
-		m := binary.BigEndian.Uint32(quad.AsSlice())
-		if n := bits.OnesCount32(m); n == bits.LeadingZeros32(^m) {
-			return addr.Prefix(n)
-		}
-	}
-	return netip.Prefix{}, errors.New("bad mask")
 }

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/waterfill/waterfill/internal/atomicfile"
 	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/internal/torproc"
 )
@@ -29,14 +30,7 @@ func (p *process) torrcFile() string { return filepath.Join(p.dir, "torrc") }
 
 // configure replaces the torrc atomically, since tor may be reading it.
 func (p *process) configure(t torrc) error {
-	if err := os.MkdirAll(p.dir, 0o700); err != nil {
-		return err
-	}
-	next := p.torrcFile() + ".new"
-	if err := os.WriteFile(next, []byte(t.String()), 0o600); err != nil {
-		return err
-	}
-	return os.Rename(next, p.torrcFile())
+	return atomicfile.Write(p.torrcFile(), []byte(t.String()), 0o600)
 }
 
 // start runs tor, unless it is running.

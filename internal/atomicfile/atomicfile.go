@@ -3,8 +3,11 @@
 package atomicfile
 
 import (
+	"bufio"
+	"crypto/rand"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -14,34 +17,73 @@ import (
 // Write replaces the file at path with data, and gives it exactly the
 // permissions perm. A symbolic link is followed, not replaced.
 func Write(path string, data []byte, perm fs.FileMode) error {
-	dir, name := locate(path)
-	return write(dir, name, data, perm, nil)
+	return WriteFor(nil, follow(path), data, perm)
 }
 
 // WriteFor is Write on another user's behalf. The file gets the owner and group
 // of owner, and a symbolic link is replaced, since that user may have aimed it.
 func WriteFor(owner fs.FileInfo, path string, data []byte, perm fs.FileMode) error {
-	return write(filepath.Dir(path), filepath.Base(path), data, perm, owner)
+	// It begins private, so the content is never more widely readable than perm allows.
+	return explain(path, replace(path, 0o600, func(f *os.File) error {
+		_, err := f.Write(data)
+		if err == nil && owner != nil {
+			err = OwnLike(f, owner)
+		}
+		return errors.Join(err, f.Chmod(perm))
+	}))
 }
 
-func write(dir, name string, data []byte, perm fs.FileMode, owner fs.FileInfo) error {
-	path := filepath.Join(dir, name)
-	// CreateTemp uses mode 0600, so the content is never more widely readable
-	// than perm allows.
-	f, err := os.CreateTemp(dir, tempPrefix(name))
-	if err != nil {
-		return fmt.Errorf("writing %s: %w", path, err)
+// Stream replaces a file that a user has named with what write produces. As with a
+// shell's ">", a symbolic link is followed, an old file's permissions stay, a new
+// one's are left to the umask, and a device or a pipe is written to.
+func Stream(path string, write func(io.Writer) error) error {
+	old, statErr := os.Stat(path)
+	fill := func(f *os.File) error {
+		out := bufio.NewWriter(f)
+		if err := write(out); err != nil {
+			return err
+		}
+		return out.Flush()
 	}
-	if _, err = f.Write(data); err == nil && owner != nil {
-		err = OwnLike(f, owner)
+	if statErr == nil && !old.Mode().IsRegular() {
+		f, err := os.OpenFile(path, os.O_WRONLY, 0)
+		if err == nil {
+			err = errors.Join(fill(f), f.Close())
+		}
+		return explain(path, err)
 	}
-	err = errors.Join(err, f.Chmod(perm), f.Sync(), f.Close())
+	return explain(path, replace(follow(path), 0o666, func(f *os.File) error {
+		if statErr == nil {
+			_ = f.Chmod(old.Mode().Perm()) // some file systems have no modes
+		}
+		return fill(f)
+	}))
+}
+
+// explain names the file that was asked for, in place of one that could not be opened.
+func explain(path string, err error) error {
 	if err == nil {
+		return nil
+	}
+	if e, ok := errors.AsType[*fs.PathError](err); ok && e.Op == "open" {
+		err = e.Err
+	}
+	return fmt.Errorf("writing %s: %w", path, err)
+}
+
+// replace has fill write a temporary file of some mode, and puts that at path.
+func replace(path string, mode fs.FileMode, fill func(*os.File) error) error {
+	dir := filepath.Dir(path)
+	f, err := os.OpenFile(filepath.Join(dir, tempPrefix(path)+rand.Text()), os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
+	if err != nil {
+		return err
+	}
+	if err = errors.Join(fill(f), f.Sync(), f.Close()); err == nil {
 		err = os.Rename(f.Name(), path)
 	}
 	if err != nil {
 		_ = os.Remove(f.Name())
-		return fmt.Errorf("writing %s: %w", path, err)
+		return err
 	}
 	// Syncing the directory makes the rename outlast a power cut. Windows and
 	// some file systems refuse, and the file is whole either way.
@@ -55,20 +97,22 @@ func write(dir, name string, data []byte, perm fs.FileMode, owner fs.FileInfo) e
 // Sweep removes what it can of the temporary files that killed writers of path
 // left behind. The caller must be the only writer.
 func Sweep(path string) {
-	dir, name := locate(path)
+	path = follow(path)
+	dir := filepath.Dir(path)
 	entries, _ := os.ReadDir(dir)
 	for _, e := range entries {
-		if strings.HasPrefix(e.Name(), tempPrefix(name)) {
+		if strings.HasPrefix(e.Name(), tempPrefix(path)) {
 			_ = os.Remove(filepath.Join(dir, e.Name()))
 		}
 	}
 }
 
-func locate(path string) (dir, name string) {
+func follow(path string) string {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
-		path = target
+		return target
 	}
-	return filepath.Dir(path), filepath.Base(path)
+	return path
 }
 
-func tempPrefix(name string) string { return "." + name + ".tmp" }
+// tempPrefix cuts a long name short, to leave room for the rest.
+func tempPrefix(path string) string { return fmt.Sprintf(".%.40s.tmp", filepath.Base(path)) }

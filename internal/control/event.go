@@ -22,7 +22,6 @@ const (
 	EventConnection    EventType = "ORCONN"
 	EventNewDesc       EventType = "NEWDESC"
 	EventAddrMap       EventType = "ADDRMAP"
-	EventNewConsensus  EventType = "NEWCONSENSUS"
 )
 
 // An Event is a message that tor sends unasked.

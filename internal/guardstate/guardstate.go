@@ -42,28 +42,13 @@ type Sample struct {
 
 // A Guard is what is remembered of one relay or bridge.
 type Guard struct {
-	Identity       Identity  `json:"identity"`
-	Nickname       string    `json:"nickname,omitzero"`
-	SampledOn      time.Time `json:"sampled_on"`
-	UnlistedSince  time.Time `json:"unlisted_since,omitzero"`
-	ConfirmedOn    time.Time `json:"confirmed_on,omitzero"`
-	ConfirmedOrder int32     `json:"confirmed_order,omitzero"`
-	Primary        bool      `json:"primary,omitzero"`
-}
-
-// An Identity is a fingerprint that is written as 40 hex digits.
-type Identity consensusparse.Fingerprint
-
-// MarshalText implements encoding.TextMarshaler.
-func (id Identity) MarshalText() ([]byte, error) {
-	return []byte(consensusparse.Fingerprint(id).String()), nil
-}
-
-// UnmarshalText implements encoding.TextUnmarshaler.
-func (id *Identity) UnmarshalText(text []byte) error {
-	f, err := consensusparse.ParseFingerprint(string(text))
-	*id = Identity(f)
-	return err
+	Identity       consensusparse.Fingerprint `json:"identity"`
+	Nickname       string                     `json:"nickname,omitzero"`
+	SampledOn      time.Time                  `json:"sampled_on"`
+	UnlistedSince  time.Time                  `json:"unlisted_since,omitzero"`
+	ConfirmedOn    time.Time                  `json:"confirmed_on,omitzero"`
+	ConfirmedOrder int32                      `json:"confirmed_order,omitzero"`
+	Primary        bool                       `json:"primary,omitzero"`
 }
 
 // Marshal returns the bytes of the file. Whatever Parse returns marshals to
@@ -136,7 +121,7 @@ func (s *Sample) check() error {
 	if s.Guards == nil {
 		return errors.New("no list of guards")
 	}
-	seen := make(map[Identity]bool)
+	seen := make(map[consensusparse.Fingerprint]bool)
 	for i := range s.Guards {
 		g := &s.Guards[i]
 		if seen[g.Identity] {
@@ -159,7 +144,7 @@ func (g *Guard) check() error {
 		}
 	}
 	switch {
-	case g.Identity == Identity{}:
+	case g.Identity == consensusparse.Fingerprint{}:
 		return errors.New("no identity")
 	case g.SampledOn.IsZero():
 		return errors.New("no sampled_on")

@@ -19,7 +19,7 @@ const (
 // routineWarnings are printed at every start of some tors, and explain no failure.
 var routineWarnings = []string{"You have used DirAuthority", "TestingTorNetwork is set", "you disabled SafeLogging", "running Tor as root"}
 
-// A logTail keeps the end of tor's log, and what the log says about start-up.
+// A logTail keeps the end of tor's log.
 type logTail struct {
 	copy   io.Writer
 	copies backlog.Queue // a copy that is slow or stuck must not stall tor
@@ -27,8 +27,6 @@ type logTail struct {
 	mu      sync.Mutex
 	partial []byte
 	lines   []string
-	socks   string
-	started bool
 }
 
 func (l *logTail) Write(b []byte) (int, error) {
@@ -54,30 +52,10 @@ func (l *logTail) add(line string) {
 			_, _ = io.WriteString(l.copy, line+"\n") // there is nobody to tell
 		})
 	}
-	if _, addr, ok := strings.Cut(line, "Opened Socks listener connection (ready) on "); ok && l.socks == "" {
-		l.socks = addr
-	}
-	if strings.Contains(line, "Opened Control listener") {
-		l.started = true
-	}
 	if len(l.lines) == keptLines {
 		l.lines = slices.Delete(l.lines, 0, 1)
 	}
 	l.lines = append(l.lines, line)
-}
-
-// running reports whether the log has been read as far as the control
-// listener, which tor opens after its SOCKS listeners.
-func (l *logTail) running() bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.started
-}
-
-func (l *logTail) socksAddr() string {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.socks
 }
 
 func (l *logTail) String() string {

@@ -164,7 +164,7 @@ func (p *Process) awaitControl(ctx context.Context, addr, portFile string) (stri
 	tick := time.NewTicker(20 * time.Millisecond)
 	defer tick.Stop()
 	for {
-		if listed := readPortFile(portFile); listed != "" && answers(ctx, cmp.Or(addr, listed)) && p.log.running() {
+		if listed, err := ReadPortFile(portFile); err == nil && answers(ctx, cmp.Or(addr, listed)) {
 			return cmp.Or(addr, listed), nil
 		}
 		select {
@@ -177,14 +177,15 @@ func (p *Process) awaitControl(ctx context.Context, addr, portFile string) (stri
 	}
 }
 
-func readPortFile(path string) string {
-	text, _ := os.ReadFile(path) // absent until tor writes it, which it does atomically
+// ReadPortFile returns the first address in a ControlPortWriteToFile, which tor writes atomically.
+func ReadPortFile(path string) (string, error) {
+	text, err := os.ReadFile(path)
 	for line := range strings.Lines(string(text)) {
 		if addr, ok := strings.CutPrefix(line, "PORT="); ok {
-			return strings.TrimSpace(addr)
+			return strings.TrimSpace(addr), nil
 		}
 	}
-	return ""
+	return "", cmp.Or(err, errors.New("tor named no port"))
 }
 
 func answers(ctx context.Context, addr string) bool {
@@ -203,13 +204,6 @@ func answers(ctx context.Context, addr string) bool {
 
 // ControlAddr returns the host:port of the control port.
 func (p *Process) ControlAddr() string { return p.control }
-
-// SocksAddr returns the address of the first SOCKS listener that tor opened,
-// or "" if it has none, as with DisableNetwork.
-func (p *Process) SocksAddr() string { return p.log.socksAddr() }
-
-// PID returns the process id.
-func (p *Process) PID() int { return p.cmd.Process.Pid }
 
 // Log returns the last lines of tor's log.
 func (p *Process) Log() string { return p.log.String() }

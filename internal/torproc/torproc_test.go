@@ -36,9 +36,6 @@ func TestStartAndStop(t *testing.T) {
 	if err := p.Err(); err != nil {
 		t.Errorf("Err of a running tor = %v", err)
 	}
-	if addr := p.SocksAddr(); addr != "" {
-		t.Errorf("SocksAddr without a SocksPort = %q", addr)
-	}
 	conn, err := net.Dial("tcp", p.ControlAddr())
 	if err != nil {
 		t.Fatal(err)
