@@ -7,10 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
+	"github.com/waterfill/waterfill/internal/atomicfile"
 	"github.com/waterfill/waterfill/selector/wf"
 )
-
-func init() { commands = append(commands, newAnnotate) }
 
 func newAnnotate() *cobra.Command {
 	cmd := &cobra.Command{
@@ -23,20 +23,20 @@ filled pool. Nothing else changes, so the old signatures no longer hold.`,
   waterfill paths annotated --selector auto`,
 		Args: cobra.ExactArgs(1),
 	}
-	in := addInput(cmd)
-	schemes := addSchemeFlag(cmd, "wf")
-	in.addOnionoo(schemes.operators)
+	in := cli.AddInput(cmd)
+	schemes := cli.AddScheme(cmd, "wf")
+	in.AddOnionoo(schemes)
 	output := cmd.Flags().StringP("output", "o", "", "write to this `file`, not to standard output")
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		scheme, err := schemes.one()
+		scheme, err := schemes.One()
 		if err != nil {
 			return err
 		}
-		if err := checkOutputs(cmd, "output"); err != nil {
+		if err := cli.CheckOutputs(cmd, "output"); err != nil {
 			return err
 		}
-		input, unknown, err := in.newest(args[0])
+		input, unknown, err := in.Newest(args[0])
 		if err != nil {
 			return err
 		}
@@ -44,8 +44,8 @@ filled pool. Nothing else changes, so the old signatures no longer hold.`,
 		if err != nil {
 			return err
 		}
-		unknown.ofWeights(weights).warn(cmd)
-		schemes.warn(weights)
+		unknown.OfWeights(weights).Warn(cmd)
+		schemes.Warn(weights)
 		write := func(w io.Writer) error {
 			_, err := w.Write(document)
 			return err
@@ -53,18 +53,18 @@ filled pool. Nothing else changes, so the old signatures no longer hold.`,
 		if *output == "" || *output == "-" {
 			err = write(cmd.OutOrStdout())
 		} else {
-			err = writeFile(*output, write)
+			err = atomicfile.Stream(*output, write)
 		}
 		if err != nil {
 			return err
 		}
 		if lines := bytes.Count(document, []byte("\nwfbw ")); lines == 0 {
-			warnf(cmd, "wrote no wfbw lines, because %s gives the footer's own weights here", scheme.name)
+			cli.Warnf(cmd, "wrote no wfbw lines, because %s gives the footer's own weights here", scheme.Name)
 		} else {
 			fmt.Fprintf(cmd.ErrOrStderr(), "waterfill: wrote the weights of %s for %d of %d relays\n",
-				scheme.name, lines, len(input.Directory.Consensus.Relays))
+				scheme.Name, lines, len(input.Directory.Consensus.Relays))
 		}
-		warnf(cmd, "the old signatures no longer hold: tor accepts this consensus only if its authorities sign it again")
+		cli.Warnf(cmd, "the old signatures no longer hold: tor accepts this consensus only if its authorities sign it again")
 		return nil
 	}
 	return cmd

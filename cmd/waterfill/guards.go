@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"strings"
 	"text/tabwriter"
@@ -16,39 +14,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/preselect"
 	"github.com/waterfill/waterfill/internal/torstate"
 	"github.com/waterfill/waterfill/selector"
 )
 
-func init() { commands = append(commands, newGuardsCommand) }
-
-// defaultStateDir returns where a client's state goes unless --state-dir says
-// otherwise, or "" if the user has no home directory. It is never a cache or
-// temporary directory, since a client that loses its state draws new guards.
-func defaultStateDir() string {
-	// The XDG specification says to ignore a relative path.
-	base := os.Getenv("XDG_STATE_HOME")
-	if filepath.IsAbs(base) {
-		return filepath.Join(base, "waterfill")
-	}
-	var err error
-	if runtime.GOOS == "darwin" || runtime.GOOS == "windows" {
-		base, err = os.UserConfigDir()
-	} else {
-		base, err = os.UserHomeDir()
-		base = filepath.Join(base, ".local", "state")
-	}
-	if err != nil {
-		return ""
-	}
-	return filepath.Join(base, "waterfill")
-}
-
-var errNoStateDir = usageError{errors.New("no state directory: name one with --state-dir")}
-
-func newGuardsCommand() *cobra.Command {
+func newGuards() *cobra.Command {
 	var (
 		dir    string
 		asJSON bool
@@ -72,14 +45,14 @@ Your guards can identify you: do not post this output.`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 1 {
 				if cmd.Flags().Changed("state-dir") {
-					return usageError{errors.New("give a tor's data directory or --state-dir, not both")}
+					return cli.Usagef("give a tor's data directory or --state-dir, not both")
 				}
 				if dir = args[0]; isFile(dir) && filepath.Base(dir) == torstate.Name {
 					dir = filepath.Dir(dir)
 				}
 			}
 			if dir == "" {
-				return errNoStateDir
+				return cli.ErrNoStateDir
 			}
 			guards, outlook, err := readGuards(dir, len(args) == 1)
 			switch {
@@ -96,9 +69,8 @@ Your guards can identify you: do not post this output.`,
 			return err
 		},
 	}
-	cmd.Flags().StringVar(&dir, "state-dir", defaultStateDir(), "the client's state `directory`")
+	cli.AddStateDir(cmd, &dir, "the client's state `directory`")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print a line of JSON for each guard")
-	_ = cmd.MarkFlagDirname("state-dir") // fails only for an unknown flag
 	return cmd
 }
 
@@ -212,7 +184,7 @@ func writeGuards(w io.Writer, guards []guardRow) error {
 
 func writeGuardsJSON(w io.Writer, guards []guardRow) error {
 	for _, g := range guards {
-		if err := writeJSON(w, g); err != nil {
+		if err := cli.WriteJSON(w, g); err != nil {
 			return err
 		}
 	}

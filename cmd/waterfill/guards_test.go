@@ -3,7 +3,6 @@ package main
 import (
 	"os"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"testing"
 
@@ -66,24 +65,6 @@ func TestGuardsCommandWithoutGuards(t *testing.T) {
 		}
 		if got := waterfill(t, "", "guards", "--state-dir", dir); !strings.Contains(got.stdout+got.stderr, want) {
 			t.Errorf("%s: got %+v, want %q", content, got, want)
-		}
-	}
-}
-
-func TestDefaultStateDir(t *testing.T) {
-	if runtime.GOOS != "linux" {
-		t.Skip("these are the places on Linux")
-	}
-	for _, tc := range []struct{ home, xdg, want string }{
-		{"/home/u", "", "/home/u/.local/state/waterfill"},
-		{"/home/u", "/state", "/state/waterfill"},
-		{"/home/u", "relative", "/home/u/.local/state/waterfill"},
-		{"", "", ""},
-	} {
-		t.Setenv("HOME", tc.home)
-		t.Setenv("XDG_STATE_HOME", tc.xdg)
-		if got := defaultStateDir(); got != tc.want {
-			t.Errorf("%+v: got %q", tc, got)
 		}
 	}
 }

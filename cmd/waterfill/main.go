@@ -1,5 +1,8 @@
 // Waterfill chooses Tor paths by classic or Waterfilling weights, steers a
 // real tor along them, and compares the schemes. Run "waterfill help".
+//
+// Each command has one file here, with its help and its flags. A body that outgrows
+// that file is the type Command of the package under internal that bears its name.
 package main
 
 import (
@@ -12,6 +15,8 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 )
 
 func main() {
@@ -21,9 +26,6 @@ func main() {
 	os.Exit(run(ctx, os.Args[1:], os.Stdin, os.Stdout, os.Stderr))
 }
 
-// commands holds a constructor for each subcommand. Each file adds its own.
-var commands []func() *cobra.Command
-
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:           "waterfill",
@@ -31,16 +33,16 @@ func newRoot() *cobra.Command {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	for _, build := range commands {
-		cmd := build()
-		spellAlike(cmd)
-		root.AddCommand(cmd)
+	root.AddCommand(
+		newProxy(), newStatus(), newNewIdentity(), newPreselect(), newGuards(),
+		newPaths(), newInspect(), newAnnotate(), newAnalyze(), newRelays(), newSimulate(),
+		newDemo(), newTestnet(), newCoexist(), newVersion(),
+	)
+	for _, cmd := range root.Commands() {
+		cli.SpellAlike(cmd)
 	}
 	return root
 }
-
-// A usageError is a mistake on the command line that a command finds itself.
-type usageError struct{ error }
 
 // run executes one command line and returns the exit status: 0 on success,
 // 1 on failure and 2 on bad usage.
@@ -59,12 +61,12 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	root.SetIn(stdin)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
-	cmd, err := root.ExecuteContextC(withWarningLog(ctx))
+	cmd, err := root.ExecuteContextC(cli.WithWarningLog(ctx))
 	if err == nil {
 		return 0
 	}
 	fmt.Fprintln(stderr, "waterfill:", err)
-	if _, usage := errors.AsType[usageError](err); usage || !started {
+	if _, misused := errors.AsType[cli.UsageError](err); misused || !started {
 		fmt.Fprintf(stderr, "Run '%s --help' for usage.\n", cmd.CommandPath())
 		return 2
 	}

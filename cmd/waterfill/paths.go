@@ -9,14 +9,13 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/selector"
 )
 
-func init() { commands = append(commands, newPaths) }
-
 type pathsOptions struct {
-	input  *input
+	input  *cli.Input
 	port   uint16
 	count  uint
 	seed   uint64
@@ -32,28 +31,25 @@ func newPaths() *cobra.Command {
 		Example: "  waterfill paths /var/lib/tor --selector wf -n 5",
 		Args:    cobra.ExactArgs(1),
 	}
-	schemes := addSchemeFlag(cmd, "auto")
-	o.input = addInput(cmd)
-	o.input.addOnionoo(schemes.operators)
-	o.input.addSameSubnet()
+	schemes := cli.AddScheme(cmd, "auto")
+	o.input = cli.AddInput(cmd)
+	o.input.AddOnionoo(schemes)
+	o.input.AddSameSubnet()
 	flags := cmd.Flags()
-	flags.Uint16Var(&o.port, "port", 443, "the destination `port`")
+	cli.AddPort(cmd, &o.port, "the destination `port`")
 	flags.UintVarP(&o.count, "count", "n", 10, "draw `N` paths")
-	flags.Uint64Var(&o.seed, "seed", 0, "a `number` that makes the draws repeatable (default: cryptographic randomness)")
+	flags.Uint64Var(&o.seed, "seed", 0, "a `number` that makes the draws Repeatable (default: cryptographic randomness)")
 	flags.BoolVar(&o.asJSON, "json", false, "print a JSON object for each path")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error { return o.run(cmd, schemes, args[0]) }
 	return cmd
 }
 
-func (o *pathsOptions) run(cmd *cobra.Command, schemes *schemeFlags, arg string) error {
-	if o.port == 0 {
-		return usageError{fmt.Errorf("--port must be from 1 to 65535, not %d", o.port)}
-	}
-	scheme, err := schemes.one()
+func (o *pathsOptions) run(cmd *cobra.Command, schemes *cli.Schemes, arg string) error {
+	scheme, err := schemes.One()
 	if err != nil {
 		return err
 	}
-	network, err := o.input.newestNetwork(arg)
+	network, err := o.input.NewestNetwork(arg)
 	if err != nil {
 		return err
 	}
@@ -63,7 +59,7 @@ func (o *pathsOptions) run(cmd *cobra.Command, schemes *schemeFlags, arg string)
 	}
 	weights := table.Weights()
 	fmt.Fprintf(cmd.ErrOrStderr(), "waterfill: weights in force: %s (%s)\n", weights.Name, weights.Reason)
-	schemes.warnClient(weights, steerPaths)
+	schemes.WarnClient(weights, selector.LocalWarning)
 
 	req := selector.Request{Target: selector.Target{Port: o.port}, Guards: selector.NewClient}
 	if cmd.Flags().Changed("seed") {
@@ -77,7 +73,7 @@ func (o *pathsOptions) run(cmd *cobra.Command, schemes *schemeFlags, arg string)
 		}
 		path, err := table.Select(req)
 		if err != nil {
-			return o.input.explain(err)
+			return o.input.Explain(err)
 		}
 		if err := o.print(cmd, out, path, i == 0); err != nil {
 			return err
@@ -92,13 +88,13 @@ func (o *pathsOptions) print(cmd *cobra.Command, w io.Writer, p selector.Path, f
 	if o.asJSON {
 		line := drawnPath{p.Guard.Identity, p.Middle.Identity, p.Exit.Identity, guard, middle, exit, nil}
 		if first {
-			line.Warnings = warnings(cmd)
+			line.Warnings = cli.Warnings(cmd)
 		}
-		return writeJSON(w, line)
+		return cli.WriteJSON(w, line)
 	}
 	const columns = "%-61v %-61v %-61v %-15v %-15v %v\n"
 	if first {
-		for _, text := range warningsForTable(cmd) {
+		for _, text := range cli.WarningsForTable(cmd) {
 			fmt.Fprintf(w, "# Warning: %s.\n", text)
 		}
 		fmt.Fprintf(w, columns, "# guard", "middle", "exit", "guard_address", "middle_address", "exit_address")

@@ -11,21 +11,20 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/internal/preselect"
 	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/internal/torstate"
 	"github.com/waterfill/waterfill/selector"
 )
 
-func init() { commands = append(commands, newPreselectCommand) }
-
 type preselectFlags struct {
-	schemes                 *schemeFlags
+	schemes                 *cli.Schemes
 	torrc, binary, stateDir string
 	replace, dryRun         bool
 }
 
-func newPreselectCommand() *cobra.Command {
+func newPreselect() *cobra.Command {
 	var f preselectFlags
 	cmd := &cobra.Command{
 		Use:   "preselect TOR_DATA_DIR",
@@ -46,7 +45,7 @@ The old file is kept as ` + preselect.BackupName + `.`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error { return f.run(cmd, args[0]) },
 	}
-	f.schemes = addSchemeFlag(cmd, "auto")
+	f.schemes = cli.AddScheme(cmd, "auto")
 	flags := cmd.Flags()
 	flags.StringVar(&f.torrc, "torrc", "", "tor's configuration `file` (default: none)")
 	flags.StringVar(&f.binary, "tor", "", "the tor `program`, which reads the torrc (default: from PATH)")
@@ -57,16 +56,16 @@ The old file is kept as ` + preselect.BackupName + `.`,
 }
 
 func (f *preselectFlags) run(cmd *cobra.Command, dir string) error {
-	scheme, err := f.schemes.one()
+	scheme, err := f.schemes.One()
 	if err != nil {
 		return err
 	}
 	if f.binary != "" && f.torrc == "" {
-		return usageError{errors.New("--tor has no effect without --torrc")}
+		return cli.Usagef("--tor has no effect without --torrc")
 	}
 	c := preselect.Config{
 		Tor:      torproc.Config{Binary: f.binary, TorrcFile: f.torrc, DataDir: dir},
-		Selector: f.schemes.client(scheme, steerGuards), DryRun: f.dryRun, Now: time.Now,
+		Selector: f.schemes.Client(scheme, selector.LocalGuardsWarning), DryRun: f.dryRun, Now: time.Now,
 	}
 	if f.replace {
 		c.Keep = preselect.KeepScheme
@@ -78,7 +77,7 @@ func (f *preselectFlags) run(cmd *cobra.Command, dir string) error {
 	}
 	// Tor Browser keeps its torrc, and so its bridges, in the data directory.
 	if beside := filepath.Join(dir, "torrc"); f.torrc == "" && isFile(beside) {
-		warnf(cmd, "%s is not being read: give it with --torrc", beside)
+		cli.Warnf(cmd, "%s is not being read: give it with --torrc", beside)
 	}
 	if f.torrc != "" {
 		if c.Options, err = torproc.Options(cmd.Context(), c.Tor); err != nil {
@@ -93,7 +92,7 @@ func (f *preselectFlags) run(cmd *cobra.Command, dir string) error {
 		return err
 	}
 	if r.Weights.Name == "abwrs" {
-		warnf(cmd, "these are the classic weights, by which tor draws its guards anyway; --selector wf gives Waterfilling")
+		cli.Warnf(cmd, "these are the classic weights, by which tor draws its guards anyway; --selector wf gives Waterfilling")
 	}
 	return f.report(cmd.OutOrStdout(), dir, r)
 }

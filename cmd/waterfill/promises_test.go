@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/internal/testkit/promises"
 )
 
@@ -20,9 +21,8 @@ func TestCommandLineIsRecorded(t *testing.T) {
 			}
 		})
 	}
-	lines = append(lines, "--selector "+classicAlias)
-	for _, scheme := range schemeChoices {
-		lines = append(lines, "--selector "+scheme.name)
+	for _, name := range cli.SchemeNames() {
+		lines = append(lines, "--selector "+name)
 	}
 	promises.Check(t, "command.txt", lines)
 }

@@ -11,7 +11,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"golang.org/x/net/proxy"
 
@@ -94,7 +93,7 @@ func (w proxyWorld) testStatus(t *testing.T) {
 func (w proxyWorld) testSocksPort(t *testing.T) {
 	port := freePort(t)
 	for _, c := range []struct{ torrc, listen, want string }{
-		{"", "", defaultListen},
+		{"", "", "127.0.0.1:9250"},
 		{"%include " + writeTorrc(t, "SocksPort 127.0.0.1"+port), "", "127.0.0.1" + port},
 		{"SocksPort auto", port, "127.0.0.1" + port},
 	} {
@@ -128,15 +127,4 @@ func (w proxyWorld) testNoWayOut(t *testing.T) {
 		t.Errorf("got %s", text)
 	}
 	p.interrupt()
-}
-
-func TestStatusTextStaysText(t *testing.T) {
-	var out strings.Builder
-	streams := []circuit.StreamStatus{{Destination: "a\x1b[2J\tb\n:80"}}
-	if err := writeStatus(&out, circuit.Status{Waiting: "\a", Circuits: []circuit.Circuit{{Streams: streams}}, Unattached: streams}, time.Now()); err != nil {
-		t.Fatal(err)
-	}
-	if text := out.String(); strings.ContainsAny(text, "\x1b\a\t") || strings.Count(text, `a\x1b[2J\tb\n:80`) != 2 {
-		t.Errorf("got %q", text)
-	}
 }

@@ -13,24 +13,24 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/website"
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/atomicfile"
 	"github.com/waterfill/waterfill/testnet"
 )
 
-func init() { commands = append(commands, newTestnetCommand) }
-
 // testnetFlags are the flags of the command testnet.
 type testnetFlags struct {
-	schemes               *schemeFlags
+	schemes               *cli.Schemes
 	relays, params, hosts []string
 	dir                   string
 	authorities, padTo    int
 	json                  bool
 }
 
-func newTestnetCommand() *cobra.Command {
+func newTestnet() *cobra.Command {
 	f := new(testnetFlags)
 	cmd := &cobra.Command{
 		Use:   "testnet",
@@ -61,38 +61,38 @@ lines, and set UseWaterfilling=1 unless --param says otherwise.`,
 	flags.IntVar(&f.padTo, "pad-to", 0, fmt.Sprint("fill the consensus to this `number` with relays that weigh nothing; the public network has about ", testnet.PublicSize))
 	flags.StringVar(&f.dir, "dir", "", "keep keys, torrcs and logs in this new `folder` (default: a temporary one)")
 	flags.BoolVar(&f.json, "json", false, "describe the network in JSON, once it is ready")
-	f.schemes = addSchemeFlag(cmd, "abwrs")
+	f.schemes = cli.AddScheme(cmd, "abwrs")
 	return cmd
 }
 
 func (f *testnetFlags) config() (testnet.Config, error) {
 	cfg := testnet.Config{Dir: f.dir, Authorities: f.authorities, PadTo: f.padTo, Params: map[string]int32{}}
-	scheme, err := f.schemes.one()
+	scheme, err := f.schemes.One()
 	switch {
 	case err != nil:
 		return cfg, err
-	case scheme.name == "auto" || scheme.name == "distributor":
-		return cfg, usageError{fmt.Errorf("--selector %s is not a scheme that authorities can publish", scheme.name)}
-	case scheme.name != "abwrs":
+	case scheme.Name == "auto" || scheme.Name == "distributor":
+		return cfg, cli.Usagef("--selector %s is not a scheme that authorities can publish", scheme.Name)
+	case scheme.Name != "abwrs":
 		cfg.Scheme, cfg.Params["UseWaterfilling"] = scheme.Scheme, 1
 	}
 	for _, param := range f.params {
 		name, text, _ := strings.Cut(param, "=")
 		value, err := strconv.ParseInt(text, 10, 32)
 		if err != nil {
-			return cfg, usageError{fmt.Errorf("--param %q: want NAME=NUMBER, with a 32-bit integer", param)}
+			return cfg, cli.Usagef("--param %q: want NAME=NUMBER, with a 32-bit integer", param)
 		}
 		cfg.Params[name] = int32(value)
 	}
 	for _, words := range f.relays {
 		relay, err := parseTestnetRelay(words)
 		if err != nil {
-			return cfg, usageError{fmt.Errorf("--relay %q: %w", words, err)}
+			return cfg, cli.Usagef("--relay %q: %w", words, err)
 		}
 		cfg.Relays = append(cfg.Relays, relay)
 	}
 	if err := cfg.Validate(); err != nil {
-		return cfg, usageError{err}
+		return cfg, cli.Usage(err)
 	}
 	return cfg, nil
 }
@@ -157,7 +157,7 @@ func (f *testnetFlags) addresses() (map[string][]netip.Addr, error) {
 		name, text, _ := strings.Cut(host, "=")
 		addr, err := netip.ParseAddr(text)
 		if err != nil || name == "" || !addr.IsLoopback() {
-			return nil, usageError{fmt.Errorf("--host %q: want NAME=ADDRESS, with a loopback address", host)}
+			return nil, cli.Usagef("--host %q: want NAME=ADDRESS, with a loopback address", host)
 		}
 		hosts[name] = append(hosts[name], addr)
 	}
@@ -188,14 +188,14 @@ func (f *testnetFlags) run(cmd *cobra.Command) (err error) {
 		network.AddHost(name, addrs...)
 	}
 	summary := summarizeTestnet(network, site)
-	if err := writeFile(summary.Torrc, func(w io.Writer) error {
+	if err := atomicfile.Stream(summary.Torrc, func(w io.Writer) error {
 		_, err := io.WriteString(w, network.ClientTorrc())
 		return err
 	}); err != nil {
 		return err
 	}
 	if f.json {
-		err = writeJSON(cmd.OutOrStdout(), summary)
+		err = cli.WriteJSON(cmd.OutOrStdout(), summary)
 	} else {
 		err = summary.writeText(cmd.OutOrStdout())
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/analyze"
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/internal/testkit/geotest"
 )
@@ -69,7 +70,7 @@ func TestNoBandwidthMeansAnEvenChoice(t *testing.T) {
 		slices.Repeat([]docgen.Relay{{Flags: docgen.Guard}}, 6), slices.Repeat([]docgen.Relay{{Flags: docgen.Exit}}, 4), make([]docgen.Relay, 3),
 	)}.WriteDir(t)
 	got := mustAnalyze(t, input, "--json")
-	if strings.Count(got.stderr, "warning") != 1 || strings.Count(got.stdout, `"top_exit":0.25,`) != len(recordedSchemes) {
+	if strings.Count(got.stderr, "warning") != 1 || strings.Count(got.stdout, `"top_exit":0.25,`) != len(analyze.RecordedSchemes) {
 		t.Errorf("got %+v", got)
 	}
 	mentions(t, simulateLine(t, "--json --clients 1 --days 1 --adv-relays relay0,relay1,relay2,relay6", input).stdout, `"guard_share":0.5,"exit_share":0.25`)

@@ -1,6 +1,6 @@
-// Package analyze compares schemes over a series of consensuses. Fill in an
-// [Analysis], call [Analysis.Measure] and [Analysis.Add] for each network, and
-// write what it found as text, CSV or a page.
+// Package analyze is the body of "waterfill analyze": see [Command]. An [Analysis]
+// compares schemes over a series of consensuses, and writes what it found as text,
+// CSV or a page.
 package analyze
 
 import (
@@ -10,16 +10,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 )
-
-// A Scheme is a scheme, what to call it, and what it is in a line.
-type Scheme struct {
-	Name, Summary string
-	selector.Scheme
-}
 
 // A Locator names the country or AS of a relay, or gives "". It must be safe
 // for concurrent use.
@@ -28,7 +23,7 @@ type Locator func(*selector.Relay) string
 // An Analysis gathers a few figures for each consensus, and holds on to the
 // relays of the last one only.
 type Analysis struct {
-	Schemes     []Scheme
+	Schemes     []cli.Scheme
 	Port        uint16
 	Country, AS Locator                   // nil without a database
 	ASName      func(label string) string // optional

@@ -11,6 +11,7 @@ import (
 
 	"github.com/waterfill/waterfill/anonymity"
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/analyze"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/internal/testkit/tordata"
@@ -75,7 +76,7 @@ func TestRealDocuments(t *testing.T) {
 		}
 		t.Run(folder, func(t *testing.T) {
 			n := load(t, tordata.Path(t, folder))
-			a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{
+			a := analyze.Analysis{Port: 443, Schemes: []cli.Scheme{
 				{Name: "abwrs", Scheme: abwrs.Scheme()}, {Name: "wf", Scheme: wf.Scheme()}, {Name: "wf-equalized", Scheme: wf.Equalized()}, {Name: "wf-family", Scheme: wf.ByFamily()}, {Name: "wf-subnet", Scheme: wf.BySubnet()},
 			}}
 			result, err := a.Measure(n)
@@ -123,7 +124,7 @@ func compareRecords(t *testing.T, got, want record) {
 }
 
 func TestFooterReproduced(t *testing.T) {
-	a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{{Name: "abwrs", Scheme: abwrs.Scheme()}}}
+	a := analyze.Analysis{Port: 443, Schemes: []cli.Scheme{{Name: "abwrs", Scheme: abwrs.Scheme()}}}
 	for footer, want := range map[string]bool{"": true, "Wgg=5000 Wmg=5000": false, docgen.Omit: false} {
 		spec := docgen.Random(1, 50)
 		spec.Weights = footer
@@ -141,7 +142,7 @@ func TestFiguresThatAreNotNumbers(t *testing.T) {
 		}
 		return w, nil
 	})
-	a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{{Name: "even", Scheme: even}}}
+	a := analyze.Analysis{Port: 443, Schemes: []cli.Scheme{{Name: "even", Scheme: even}}}
 	result := add(t, &a, docgen.Random(1, 200).WriteDir(t))
 	var text, csv, page strings.Builder
 	line, err := json.Marshal(result)
@@ -159,7 +160,7 @@ func TestFiguresThatAreNotNumbers(t *testing.T) {
 }
 
 func TestAFailedMeasureChangesNothing(t *testing.T) {
-	a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{{Name: "wf", Scheme: wf.Scheme()}}}
+	a := analyze.Analysis{Port: 443, Schemes: []cli.Scheme{{Name: "wf", Scheme: wf.Scheme()}}}
 	add(t, &a, docgen.Random(1, 50).WriteDir(t))
 	var before, after strings.Builder
 	err := a.Page().WriteHTML(&before)
@@ -174,7 +175,7 @@ func TestAFailedMeasureChangesNothing(t *testing.T) {
 
 // The picture's claim is that Waterfilling moves weight without changing its total.
 func TestWaterLevelPicture(t *testing.T) {
-	a := analyze.Analysis{Port: 443, Schemes: []analyze.Scheme{{Name: "wf", Scheme: wf.Scheme()}}}
+	a := analyze.Analysis{Port: 443, Schemes: []cli.Scheme{{Name: "wf", Scheme: wf.Scheme()}}}
 	level := add(t, &a, docgen.Random(1, 300).WriteDir(t)).Schemes[0].WaterLevel.G
 	chart, ok := a.WaterLevel()
 	if !ok || level == 0 {

@@ -6,16 +6,6 @@ import (
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
 )
 
-// legend says in a line what each scheme is.
-func (a *Analysis) legend() (lines []string) {
-	for _, s := range a.Schemes {
-		if s.Summary != "" {
-			lines = append(lines, s.Name+": "+s.Summary+".")
-		}
-	}
-	return lines
-}
-
 // largest names what holds most of each end in the last consensus.
 func (a *Analysis) largest(indent string) render.Table {
 	t := render.Table{Header: []string{"The largest", "relay", "family (of relay)", "/16 subnet"}}

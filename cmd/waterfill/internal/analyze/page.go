@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/waterfill/waterfill/anonymity"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
 	"github.com/waterfill/waterfill/selector"
 )
@@ -12,7 +13,7 @@ import (
 // Page returns the whole analysis, with its pictures.
 func (a *Analysis) Page() render.Page {
 	page := render.Page{Title: "Tor path selection, scheme by scheme", Text: a.introduction()}
-	page.Sections = append(page.Sections, render.Section{Title: "Summary", Text: append(a.legend(), a.notes()...), Tables: []render.Table{a.summary(""), a.largest("")}})
+	page.Sections = append(page.Sections, render.Section{Title: "Summary", Text: append(cli.Legend(a.Schemes), a.notes()...), Tables: []render.Table{a.summary(""), a.largest("")}})
 	if charts := a.attackCharts(); len(charts) > 0 {
 		page.Sections = append(page.Sections, render.Section{
 			Title: "Taking operators",

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
 )
 
@@ -23,7 +24,7 @@ func (a *Analysis) WriteText(w io.Writer) error {
 		out.WriteString(render.Wrap(line))
 	}
 	out.WriteString("\n")
-	if legend := a.legend(); len(legend) > 0 {
+	if legend := cli.Legend(a.Schemes); len(legend) > 0 {
 		out.WriteString(strings.Join(legend, "\n") + "\n\n")
 	}
 	_ = a.summary("  ").WriteText(&out)
@@ -88,7 +89,7 @@ func (a *Analysis) summary(indent string) render.Table {
 
 // classicColumn returns the index of classic weights among the schemes, or -1.
 func (a *Analysis) classicColumn() int {
-	return slices.IndexFunc(a.Schemes, func(s Scheme) bool { return s.Name == a.latest.classic.Weights().Name })
+	return slices.IndexFunc(a.Schemes, func(s cli.Scheme) bool { return s.Name == a.latest.classic.Weights().Name })
 }
 
 func changes(label string, values []float64, base int) []string {

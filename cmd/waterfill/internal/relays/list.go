@@ -1,5 +1,3 @@
-// Package relays makes a row for each relay of a network. Call [New], then
-// [List.Add] for each scheme, and write the list as text, CSV or JSON.
 package relays
 
 import (

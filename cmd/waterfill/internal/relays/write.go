@@ -3,12 +3,12 @@ package relays
 import (
 	"bufio"
 	"cmp"
-	"encoding/json"
 	"fmt"
 	"io"
 	"strconv"
 	"strings"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
 	"github.com/waterfill/waterfill/consensusparse"
 )
@@ -16,10 +16,9 @@ import (
 // WriteJSON writes a line for each relay. The first carries the warnings.
 func (l *List) WriteJSON(w io.Writer, warnings []string) error {
 	out := bufio.NewWriter(w)
-	lines := json.NewEncoder(out)
 	for _, r := range l.rows {
 		r.Warnings, warnings = warnings, nil
-		if err := lines.Encode(r); err != nil {
+		if err := cli.WriteJSON(out, r); err != nil {
 			return err
 		}
 	}

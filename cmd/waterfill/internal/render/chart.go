@@ -32,7 +32,6 @@ type Series struct {
 	// Low and High, if set, bound a shaded band, such as a confidence interval.
 	Low, High []Point
 	Color     Color
-	Steps     bool // each value holds until the next point
 	Dashed    bool
 	Dots      bool // mark the points without joining them
 	Filled    bool // shade the area below the line
@@ -174,10 +173,7 @@ func (l line) Plot(area draw.Canvas, p *plot.Plot) {
 	x, y := p.Transforms(&area)
 	place := func(points []Point) []vg.Point {
 		var path []vg.Point
-		for i, p := range points {
-			if l.Steps && i > 0 {
-				path = append(path, vg.Point{X: x(p.X), Y: y(points[i-1].Y)})
-			}
+		for _, p := range points {
 			path = append(path, vg.Point{X: x(p.X), Y: y(p.Y)})
 		}
 		return thin(path)

@@ -58,7 +58,7 @@ func TestChartDrawsAnyData(t *testing.T) {
 		"noise": {{1, 0.3}, {2, math.Nextafter(0.3, 1)}}, "not numbers": {{1, math.NaN()}, {2, math.Inf(1)}, {3, 1}},
 	} {
 		for _, axis := range []render.Axis{{}, {Log: true}, {Zero: true, Unit: render.Fraction}, {Unit: render.UnixTime}, {Max: 0.5}} {
-			chart := render.Chart{Title: "<&\x00", X: axis, Y: axis, Series: []render.Series{{Points: points, Low: points, High: points, Filled: true, Steps: true}, {Points: points, Dots: true}}}
+			chart := render.Chart{Title: "<&\x00", X: axis, Y: axis, Series: []render.Series{{Points: points, Low: points, High: points, Filled: true}, {Points: points, Dots: true}}}
 			var svg bytes.Buffer
 			if err := chart.WriteSVG(&svg); err != nil {
 				t.Fatal(err)
@@ -84,7 +84,7 @@ func TestPageKeepsTextAsText(t *testing.T) {
 		X: render.Axis{Label: markup, Unit: render.UnixTime}, Y: render.Axis{Label: "share", Unit: render.Fraction, Zero: true},
 		Series: []render.Series{
 			{Name: markup, Points: []render.Point{{1.7e9, 0.1}, {1.71e9, 0.5}}, Low: []render.Point{{1.7e9, 0.05}, {1.71e9, 0.4}}, High: []render.Point{{1.7e9, 0.15}, {1.71e9, 0.6}}},
-			{Name: "steps", Points: []render.Point{{1.7e9, 0}, {1.705e9, 0.1}, {1.71e9, 0.2}}, Steps: true},
+			{Name: "steps", Points: []render.Point{{1.7e9, 0}, {1.705e9, 0.1}, {1.71e9, 0.2}}},
 		},
 	}
 	page := render.Page{Title: markup, Text: []string{markup}, Sections: []render.Section{{

@@ -128,3 +128,17 @@ func Printable(s string) string {
 		return r
 	}, s)
 }
+
+// Escaped is [Printable] for a log, whose reader may need to know what was there. It
+// keeps a text to one line.
+func Escaped(text string) string {
+	var b strings.Builder
+	for _, r := range strings.ReplaceAll(text, "\n\t", " ") {
+		if unicode.IsPrint(r) {
+			b.WriteRune(r)
+		} else {
+			b.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
+		}
+	}
+	return b.String()
+}

@@ -1,5 +1,3 @@
-// Package simulate presents a simulation. Fill in a [Report] and ask it for
-// text, a page or JSON; [NewLog] writes every stream in TorPS's formats.
 package simulate
 
 import (
@@ -22,7 +20,7 @@ type Report struct {
 	*sim.Result
 	User, Guards string // as the command line named them
 	Seed         uint64
-	Summaries    []string // of each scheme, in a line
+	Schemes      []string // a sentence on each
 }
 
 func (r Report) length() time.Duration { return r.End.Sub(r.Start) }
@@ -46,10 +44,7 @@ func (r Report) WriteText(w io.Writer) error {
 
 // legend explains the table.
 func (r Report) legend() (lines []string) {
-	for i, summary := range r.Summaries {
-		lines = append(lines, r.Outcomes[i].Name+": "+summary+".")
-	}
-	lines = append(lines, "A stream is compromised if the adversary holds both its guard and its exit.")
+	lines = append(slices.Clone(r.Schemes), "A stream is compromised if the adversary holds both its guard and its exit.")
 	if r.Outcomes[0].Adversary == nil {
 		return lines
 	}

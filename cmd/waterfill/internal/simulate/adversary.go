@@ -1,4 +1,4 @@
-package main
+package simulate
 
 import (
 	"cmp"
@@ -11,39 +11,21 @@ import (
 	"strings"
 	"time"
 
-	"github.com/spf13/cobra"
-
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/sim"
 )
 
-// adversaryFlags are the --adv-* flags of simulate.
-type adversaryFlags struct {
-	sim.Adversary   // the fields that flags set directly
-	guards, exits   []string
-	relays, family  []string
-	subnets         []string
-	ases, countries []string
-	from            string
+// An Adversary is the --adv-* flags.
+type Adversary struct {
+	sim.Adversary       // the fields that flags set directly
+	AddGuards, AddExits []string
+	Relays, Family      []string
+	Ranges              []string
+	ASes, Countries     []string
+	Arrival             string
 
 	criteria criteria // all that were made of them
-}
-
-func (f *adversaryFlags) register(cmd *cobra.Command) {
-	flags := cmd.Flags()
-	flags.StringArrayVar(&f.guards, "adv-guard", nil, "add a guard, or N guards, of this consensus bandwidth each: `BW[xN]`")
-	flags.StringArrayVar(&f.exits, "adv-exit", nil, "add an exit, or N exits, of this consensus bandwidth each: `BW[xN]`")
-	flags.BoolVar(&f.Split, "adv-split", false, "split the added bandwidth into relays at each scheme's water level")
-	flags.StringSliceVar(&f.relays, "adv-relays", nil, "take over these `relays`, named as tor or waterfill prints them, or those listed in @FILE")
-	flags.StringSliceVar(&f.family, "adv-family", nil, "take over the families of these `relays`, named likewise")
-	flags.IntVar(&f.Top, "adv-top", 0, "take over the `N` relays with the most bandwidth")
-	flags.IntVar(&f.TopGuards, "adv-top-guards", 0, "take over the `N` guards with the most bandwidth")
-	flags.IntVar(&f.TopExits, "adv-top-exits", 0, "take over the `N` exits with the most bandwidth")
-	flags.IntVar(&f.TopFamilies, "adv-top-families", 0, "take over the `N` families with the most bandwidth")
-	flags.StringSliceVar(&f.subnets, "adv-subnet", nil, "take over the relays in these `ranges`, such as 192.0.0.0/16")
-	flags.StringSliceVar(&f.ases, "adv-as", nil, "take over the relays in the ASes with these `numbers` (needs --asn-db or --onionoo)")
-	flags.StringSliceVar(&f.countries, "adv-country", nil, "take over the relays in the countries with these `codes`")
-	flags.StringVar(&f.from, "adv-from", "", "the adversary arrives at this `time`: 30d after the start, 2026-01-15 or 2026-01-15T06:00:00Z")
 }
 
 // parseEach parses all values of a flag, and adds what is wrong with them to errs.
@@ -60,37 +42,37 @@ func parseEach[T any](errs *[]error, flag string, values []string, parse func(st
 	return parsed
 }
 
-func (f *adversaryFlags) build(databases *operatorFlags) (sim.Adversary, error) {
+func (f *Adversary) build(databases *cli.Operators) (sim.Adversary, error) {
 	a := f.Adversary
-	relays, err := readRelayNames("adv-relays", f.relays)
+	relays, err := readRelayNames("adv-relays", f.Relays)
 	if err != nil {
 		return a, err
 	}
-	families, err := readRelayNames("adv-family", f.family)
+	families, err := readRelayNames("adv-family", f.Family)
 	if err != nil {
 		return a, err
 	}
 	var errs []error
-	a.Guards = parseEach(&errs, "adv-guard", f.guards, parseAddedRelays)
-	a.Exits = parseEach(&errs, "adv-exit", f.exits, parseAddedRelays)
-	a.Subnets = parseEach(&errs, "adv-subnet", f.subnets, parseAdversarySubnet)
-	ases := parseEach(&errs, "adv-as", f.ases, parseASNumber)
-	countries := parseEach(&errs, "adv-country", f.countries, parseCountryCode)
-	if f.from != "" {
-		a.From, a.After, err = parseArrival(f.from)
+	a.Guards = parseEach(&errs, "adv-guard", f.AddGuards, parseAddedRelays)
+	a.Exits = parseEach(&errs, "adv-exit", f.AddExits, parseAddedRelays)
+	a.Subnets = parseEach(&errs, "adv-subnet", f.Ranges, parseAdversarySubnet)
+	ases := parseEach(&errs, "adv-as", f.ASes, parseASNumber)
+	countries := parseEach(&errs, "adv-country", f.Countries, parseCountryCode)
+	if f.Arrival != "" {
+		a.From, a.After, err = parseArrival(f.Arrival)
 		errs = append(errs, err)
 	}
 	if len(ases) > 0 {
-		errs = append(errs, databases.needASes("--adv-as"))
+		errs = append(errs, databases.NeedASes("--adv-as"))
 	}
 	if err := errors.Join(errs...); err != nil {
-		return a, usageError{err}
+		return a, cli.Usage(err)
 	}
-	inASes, err := locatedIn("adv-as", ases, databases.ases)
+	inASes, err := locatedIn("adv-as", ases, databases.ASes)
 	if err != nil {
 		return a, err
 	}
-	inCountries, err := locatedIn("adv-country", countries, databases.countries)
+	inCountries, err := locatedIn("adv-country", countries, databases.Countries)
 	if err != nil {
 		return a, err
 	}
@@ -105,7 +87,7 @@ func (f *adversaryFlags) build(databases *operatorFlags) (sim.Adversary, error) 
 const unknownCountry = "??"
 
 // locatedIn returns a criterion for the relays that a database puts under each label.
-func locatedIn(flag string, labels []string, open func() (*places, error)) (list criteria, _ error) {
+func locatedIn(flag string, labels []string, open func() (cli.Places, error)) (list criteria, _ error) {
 	if len(labels) == 0 {
 		return nil, nil
 	}
@@ -118,7 +100,7 @@ func locatedIn(flag string, labels []string, open func() (*places, error)) (list
 	for _, label := range labels {
 		list = append(list, &criterion{flag: flag, text: label, test: func(r *selector.Relay) bool {
 			if r != last {
-				last, found = r, cmp.Or(where.of(r), unknownCountry)
+				last, found = r, cmp.Or(where.Of(r), unknownCountry)
 			}
 			return found == label
 		}})
@@ -169,10 +151,10 @@ func parseCountryCode(text string) (string, error) {
 }
 
 func parseArrival(text string) (time.Time, time.Duration, error) {
-	if t, _, ok := parseTime(text); ok {
+	if t, _, ok := cli.ParseTime(text); ok {
 		return t, 0, nil
 	}
-	if after, err := parseDuration(text); err == nil && after >= 0 {
+	if after, err := cli.ParseDuration(text); err == nil && after >= 0 {
 		return time.Time{}, after, nil
 	}
 	return time.Time{}, 0, fmt.Errorf("--adv-from: %q is not a time, such as 30d, 12h, 2026-01-15 or 2026-01-15T06:00:00Z", text)

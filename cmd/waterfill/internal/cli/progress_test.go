@@ -1,4 +1,4 @@
-package main
+package cli
 
 import (
 	"strings"
@@ -12,7 +12,7 @@ func TestProgressDrawsOnlyOnATerminal(t *testing.T) {
 	var stderr strings.Builder
 	cmd := new(cobra.Command)
 	cmd.SetErr(&stderr)
-	p := newProgress(cmd, "reading", 4)
+	p := NewProgress(cmd, "reading", 4)
 	p.showFrom = time.Time{}
 	if p.Add(1); stderr.Len() > 0 {
 		t.Errorf("drew %q into a file", stderr.String())

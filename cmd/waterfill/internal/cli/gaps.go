@@ -1,4 +1,4 @@
-package main
+package cli
 
 import (
 	"fmt"
@@ -13,8 +13,8 @@ import (
 	"github.com/waterfill/waterfill/selector"
 )
 
-// gaps are what had to be guessed about the relays of some consensuses.
-type gaps struct {
+// Gaps are what had to be guessed about the relays of some consensuses.
+type Gaps struct {
 	relays, undescribed int
 	exits, guessed      int // by their flag; and of those, without a known policy
 
@@ -22,8 +22,8 @@ type gaps struct {
 	onionoo, farthest time.Time
 }
 
-func gapsOf(dir *consensusparse.Directory, details *onionoo.Details) gaps {
-	g := gaps{relays: len(dir.Consensus.Relays)}
+func gapsOf(dir *consensusparse.Directory, details *onionoo.Details) Gaps {
+	g := Gaps{relays: len(dir.Consensus.Relays)}
 	if details != nil {
 		g.onionoo, g.farthest = details.Published, dir.Consensus.ValidAfter
 	}
@@ -41,9 +41,9 @@ func gapsOf(dir *consensusparse.Directory, details *onionoo.Details) gaps {
 	return g
 }
 
-func (g gaps) distance() time.Duration { return g.farthest.Sub(g.onionoo).Abs() }
+func (g Gaps) distance() time.Duration { return g.farthest.Sub(g.onionoo).Abs() }
 
-func (g *gaps) add(more gaps) {
+func (g *Gaps) add(more Gaps) {
 	g.relays, g.undescribed = g.relays+more.relays, g.undescribed+more.undescribed
 	g.exits, g.guessed = g.exits+more.exits, g.guessed+more.guessed
 	if more.distance() > g.distance() {
@@ -51,15 +51,16 @@ func (g *gaps) add(more gaps) {
 	}
 }
 
-// ofWeights leaves out what has no bearing on some weights.
-func (g gaps) ofWeights(w selector.Weights) gaps {
+// OfWeights leaves out what has no bearing on some weights.
+func (g Gaps) OfWeights(w selector.Weights) Gaps {
 	if g.guessed = 0; !w.UsesFamilies {
 		g.undescribed = 0
 	}
 	return g
 }
 
-func (g gaps) messages() (found []string) {
+// Messages returns a warning for each kind of gap.
+func (g Gaps) Messages() (found []string) {
 	if g.distance() > onionoo.Span {
 		found = append(found, fmt.Sprintf("Onionoo's document is of %s, %s days from the consensus of %s, when families, policies and addresses may have differed",
 			g.onionoo.Format(time.DateOnly), render.Number(g.distance().Hours()/24, 0), g.farthest.Format(time.DateOnly)))
@@ -85,8 +86,9 @@ func (g gaps) messages() (found []string) {
 	return found
 }
 
-func (g gaps) warn(cmd *cobra.Command) {
-	for _, text := range g.messages() {
+// Warn gives the Messages.
+func (g Gaps) Warn(cmd *cobra.Command) {
+	for _, text := range g.Messages() {
 		warnOfFigures(cmd, text)
 	}
 }

@@ -1,4 +1,4 @@
-package main
+package proxy
 
 import (
 	"context"
@@ -7,13 +7,12 @@ import (
 	"io"
 	"log/slog"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
-	"unicode"
 
 	"github.com/waterfill/waterfill/circuit"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
 	"github.com/waterfill/waterfill/internal/torproc"
 )
 
@@ -52,20 +51,7 @@ func (v *voice) sayLocked(level slog.Level, text string) {
 	if v.started {
 		text = time.Now().Format(time.DateTime) + " " + text
 	}
-	fmt.Fprintln(v.out, "waterfill:", printable(text))
-}
-
-// printable escapes what a terminal would act on, and keeps a text to one line.
-func printable(text string) string {
-	var b strings.Builder
-	for _, r := range strings.ReplaceAll(text, "\n\t", " ") {
-		if unicode.IsPrint(r) {
-			b.WriteRune(r)
-		} else {
-			b.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
-		}
-	}
-	return b.String()
+	fmt.Fprintln(v.out, "waterfill:", render.Escaped(text))
 }
 
 const firstReminder, rarestReminder = 5 * time.Second, 10 * time.Minute

@@ -1,4 +1,4 @@
-package main
+package cli
 
 import (
 	"context"
@@ -25,7 +25,8 @@ const maxLogged = 200
 
 type warningLogKey struct{}
 
-func withWarningLog(ctx context.Context) context.Context {
+// WithWarningLog returns the context for one run of a command.
+func WithWarningLog(ctx context.Context) context.Context {
 	return context.WithValue(ctx, warningLogKey{}, new(warningLog))
 }
 
@@ -38,8 +39,8 @@ func logOf(cmd *cobra.Command) *warningLog {
 	return new(warningLog)
 }
 
-// warnf warns of something that holds for the whole run.
-func warnf(cmd *cobra.Command, format string, args ...any) {
+// Warnf warns of something that holds for the whole run.
+func Warnf(cmd *cobra.Command, format string, args ...any) {
 	warn(cmd, fmt.Sprintf(format, args...), true)
 }
 
@@ -48,7 +49,7 @@ func warnOfFigures(cmd *cobra.Command, text string) { warn(cmd, text, false) }
 
 func warn(cmd *cobra.Command, text string, general bool) {
 	text = render.Printable(text)
-	printWarning(cmd, text)
+	PrintWarning(cmd, text)
 	log := logOf(cmd)
 	log.mu.Lock()
 	defer log.mu.Unlock()
@@ -63,46 +64,47 @@ func warn(cmd *cobra.Command, text string, general bool) {
 	}
 }
 
-// printWarning writes to standard error alone.
-func printWarning(cmd *cobra.Command, text string) {
+// PrintWarning writes to standard error alone.
+func PrintWarning(cmd *cobra.Command, text string) {
 	stderr := cmd.ErrOrStderr()
-	if isTerminal(stderr) {
+	if IsTerminal(stderr) {
 		fmt.Fprint(stderr, "\r\x1b[K") // a progress bar may hold the line
 	}
 	fmt.Fprintf(stderr, "waterfill: warning: %s\n", text)
 }
 
-// warnings returns those given so far. It is never nil, so that JSON has a list.
-func warnings(cmd *cobra.Command) []string {
+// Warnings returns those given so far. It is never nil, so that JSON has a list.
+func Warnings(cmd *cobra.Command) []string {
 	log := logOf(cmd)
 	log.mu.Lock()
 	defer log.mu.Unlock()
 	return append([]string{}, log.all...)
 }
 
-func generalWarnings(cmd *cobra.Command) []string {
+// GeneralWarnings is [Warnings] less those about particular consensuses.
+func GeneralWarnings(cmd *cobra.Command) []string {
 	log := logOf(cmd)
 	log.mu.Lock()
 	defer log.mu.Unlock()
 	return append([]string{}, log.general...)
 }
 
-// warningsForTable returns those that a table must repeat, because it goes to a
+// WarningsForTable returns those that a table must repeat, because it goes to a
 // file or a pipe, where standard error will not be beside it.
-func warningsForTable(cmd *cobra.Command) []string {
-	if isTerminal(cmd.OutOrStdout()) {
+func WarningsForTable(cmd *cobra.Command) []string {
+	if IsTerminal(cmd.OutOrStdout()) {
 		return nil
 	}
-	return warnings(cmd)
+	return Warnings(cmd)
 }
 
-// writeTable prints a table, and the warnings below it.
-func writeTable(cmd *cobra.Command, write func(io.Writer) error) error {
+// WriteTable prints a table, and the warnings below it.
+func WriteTable(cmd *cobra.Command, write func(io.Writer) error) error {
 	if err := write(cmd.OutOrStdout()); err != nil {
 		return err
 	}
 	var out strings.Builder
-	for i, text := range warningsForTable(cmd) {
+	for i, text := range WarningsForTable(cmd) {
 		if i == 0 {
 			out.WriteString("\n")
 		}

@@ -1,4 +1,4 @@
-package main
+package cli
 
 import (
 	"io"
@@ -14,9 +14,9 @@ import (
 // quietTime is how long work may take before it deserves a progress bar.
 const quietTime = 700 * time.Millisecond
 
-// A progress draws a bar on standard error, if that is a terminal and the
+// A Progress draws a bar on standard error, if that is a terminal and the
 // work is slow. It is safe for concurrent use.
-type progress struct {
+type Progress struct {
 	label    string
 	total    int64
 	showFrom time.Time
@@ -27,26 +27,27 @@ type progress struct {
 	bar  *progressbar.ProgressBar // nil until it is first drawn
 }
 
-// newProgress starts to count up to total. If that is not positive, the bar
+// NewProgress starts to count up to total. If that is not positive, the bar
 // shows only that work goes on.
-func newProgress(cmd *cobra.Command, label string, total int64) *progress {
-	p := &progress{label: label, total: total, showFrom: time.Now().Add(quietTime)}
+func NewProgress(cmd *cobra.Command, label string, total int64) *Progress {
+	p := &Progress{label: label, total: total, showFrom: time.Now().Add(quietTime)}
 	if total <= 0 {
 		p.total = -1
 	}
-	if isTerminal(cmd.ErrOrStderr()) {
+	if IsTerminal(cmd.ErrOrStderr()) {
 		p.out = cmd.ErrOrStderr()
 	}
 	return p
 }
 
-func isTerminal(stream any) bool {
+// IsTerminal reports whether a reader or a writer is one.
+func IsTerminal(stream any) bool {
 	f, ok := stream.(*os.File)
 	return ok && term.IsTerminal(int(f.Fd()))
 }
 
 // Add counts n more units as done.
-func (p *progress) Add(n int64) {
+func (p *Progress) Add(n int64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.done += n
@@ -54,14 +55,14 @@ func (p *progress) Add(n int64) {
 }
 
 // Set counts n units in all as done.
-func (p *progress) Set(n int64) {
+func (p *Progress) Set(n int64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.done = n
 	p.draw()
 }
 
-func (p *progress) draw() {
+func (p *Progress) draw() {
 	if p.out == nil || time.Now().Before(p.showFrom) {
 		return
 	}
@@ -81,7 +82,7 @@ func (p *progress) draw() {
 }
 
 // Close erases the bar. Later calls do nothing.
-func (p *progress) Close() {
+func (p *Progress) Close() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.bar != nil {

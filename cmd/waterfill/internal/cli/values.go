@@ -1,7 +1,8 @@
-package main
+package cli
 
 import (
 	"errors"
+	"fmt"
 	"math"
 	"regexp"
 	"strconv"
@@ -28,9 +29,9 @@ func (v rewritten) Set(text string) error {
 
 var leadingZeros = regexp.MustCompile(`^([+-]?)[0_]+([0-9])`)
 
-// spellAlike makes all of a command's numbers decimal, where Go would take 010 for
+// SpellAlike makes all of a command's numbers decimal, where Go would take 010 for
 // 8, and lets all its durations have days.
-func spellAlike(cmd *cobra.Command) {
+func SpellAlike(cmd *cobra.Command) {
 	cmd.Flags().VisitAll(func(f *pflag.Flag) {
 		switch kind := f.Value.Type(); {
 		case strings.HasPrefix(kind, "int"), strings.HasPrefix(kind, "uint"):
@@ -40,7 +41,7 @@ func spellAlike(cmd *cobra.Command) {
 				f.DefValue = "0" // or the help would give it as a default
 			}
 			f.Value = rewritten{f.Value, func(text string) (string, error) {
-				d, err := parseDuration(text)
+				d, err := ParseDuration(text)
 				return d.String(), err
 			}}
 		}
@@ -54,8 +55,8 @@ var (
 	errDuration = errors.New("want a duration such as 30d, 12h, 90m or 1d12h")
 )
 
-// parseDuration is [time.ParseDuration] with the unit d, for days.
-func parseDuration(text string) (time.Duration, error) {
+// ParseDuration is [time.ParseDuration] with the unit d, for days.
+func ParseDuration(text string) (time.Duration, error) {
 	var whole time.Duration
 	if m := daysFirst.FindStringSubmatch(text); m != nil {
 		days, _ := strconv.ParseFloat(m[1], 64) // at worst, infinity
@@ -75,29 +76,31 @@ func parseDuration(text string) (time.Duration, error) {
 
 const maxDays = 36500
 
-// A daysValue is a positive duration. A bare number is of days.
-type daysValue time.Duration
+// Days are a positive duration. A bare number is of days.
+type Days time.Duration
 
-func (d *daysValue) Type() string { return "days" }
-func (d *daysValue) String() string {
+// Type implements [pflag.Value].
+func (d *Days) Type() string { return "days" }
+func (d *Days) String() string {
 	return strconv.FormatFloat(time.Duration(*d).Hours()/24, 'g', -1, 64)
 }
 
-func (d *daysValue) Set(text string) error {
+// Set implements [pflag.Value].
+func (d *Days) Set(text string) error {
 	if days, err := strconv.ParseFloat(text, 64); err == nil {
 		text = strconv.FormatFloat(days, 'f', -1, 64) + "d"
 	}
-	length, err := parseDuration(text)
+	length, err := ParseDuration(text)
 	if length = length.Round(time.Second); err != nil || length <= 0 || length > maxDays*day {
 		return errors.New("want a number of days above 0, and at most 36500, or a duration such as 30d or 12h")
 	}
-	*d = daysValue(length)
+	*d = Days(length)
 	return nil
 }
 
-// parseTime reads a moment, in UTC unless it names a zone. It also returns the last
+// ParseTime reads a moment, in UTC unless it names a zone. It also returns the last
 // second that the text covers, which for a date is that of its day.
-func parseTime(text string) (first, last time.Time, ok bool) {
+func ParseTime(text string) (first, last time.Time, ok bool) {
 	if t, err := time.Parse(time.DateOnly, text); err == nil {
 		return t, t.Add(day - time.Second), true
 	}
@@ -120,9 +123,46 @@ func (v *timeValue) String() string { return v.text }
 
 func (v *timeValue) Set(text string) error {
 	var ok bool
-	if v.first, v.last, ok = parseTime(text); !ok {
+	if v.first, v.last, ok = ParseTime(text); !ok {
 		return errors.New("want a time such as 2026-01-15 or 2026-01-15T06:00")
 	}
 	v.text = text
+	return nil
+}
+
+// AddPort gives cmd the flag --port, which refuses 0.
+func AddPort(cmd *cobra.Command, port *uint16, usage string) {
+	cmd.Flags().Uint16Var(port, "port", 443, usage)
+	f := cmd.Flags().Lookup("port")
+	f.Value = rewritten{f.Value, func(text string) (string, error) {
+		if n, _ := strconv.ParseUint(text, 0, 17); n < 1 || n > math.MaxUint16 {
+			return "", errors.New("--port must be from 1 to 65535")
+		}
+		return text, nil
+	}}
+}
+
+// OfferValues has the shell complete a flag with some values.
+func OfferValues(cmd *cobra.Command, flag string, values ...string) {
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)))
+}
+
+// A capValue is a share of the guard position, written as 1.5% or 0.015.
+type capValue float64
+
+func (c *capValue) String() string { return fmt.Sprintf("%.6g%%", 100*float64(*c)) }
+func (c *capValue) Type() string   { return "share" }
+
+func (c *capValue) Set(text string) error {
+	number, percent := strings.CutSuffix(text, "%")
+	v, err := strconv.ParseFloat(number, 64)
+	if percent {
+		v /= 100
+	}
+	// A bare 1 could mean 1% or no cap at all.
+	if err != nil || !(v > 0 && v <= 1) || v == 1 && !percent {
+		return errors.New("want a share such as 1.5% or 0.015; 100% lifts the cap")
+	}
+	*c = capValue(v)
 	return nil
 }

@@ -1,4 +1,4 @@
-package main
+package simulate
 
 import (
 	"encoding/base64"
@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/archive"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/selector"
 )
@@ -85,7 +86,7 @@ func readRelayNames(flag string, values []string) (relayNames, error) {
 		path, isFile := strings.CutPrefix(value, "@")
 		if !isFile {
 			if err := names.addLine(value); err != nil {
-				return names, usageError{fmt.Errorf("--%s: %w", flag, err)}
+				return names, cli.Usagef("--%s: %w", flag, err)
 			}
 		} else if err := names.addFile(path); err != nil {
 			return names, fmt.Errorf("--%s: %w", flag, err)

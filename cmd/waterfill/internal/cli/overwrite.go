@@ -1,4 +1,4 @@
-package main
+package cli
 
 import (
 	"bytes"
@@ -15,19 +15,20 @@ import (
 	"github.com/waterfill/waterfill/consensusparse"
 )
 
-// checkOutputs refuses, before any work is done, to let the flags of the given
+// CheckOutputs refuses, before any work is done, to let the flags of the given
 // names write over something that is not a result. With its value forgotten, such
 // a flag takes the first of the inputs for one.
-func checkOutputs(cmd *cobra.Command, flags ...string) error {
+func CheckOutputs(cmd *cobra.Command, flags ...string) error {
 	for _, name := range flags {
-		if err := checkOutput(cmd, name, cmd.Flags().Lookup(name).Value.String()); err != nil {
+		if err := CheckOutput(cmd, name, cmd.Flags().Lookup(name).Value.String()); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func checkOutput(cmd *cobra.Command, flag, path string) error {
+// CheckOutput is [CheckOutputs] for one path that a flag leads to.
+func CheckOutput(cmd *cobra.Command, flag, path string) error {
 	old, err := os.Stat(path)
 	if err != nil || !old.Mode().IsRegular() {
 		return nil // nothing to lose, and any other fault is for the writing to find
@@ -43,7 +44,7 @@ func checkOutput(cmd *cobra.Command, flag, path string) error {
 			return nil
 		}
 	}
-	return usageError{fmt.Errorf("--%s would write over %s, which is %s; name another file, or remove that one", flag, path, what)}
+	return Usagef("--%s would write over %s, which is %s; name another file, or remove that one", flag, path, what)
 }
 
 // filesNamed returns every file that an argument, a flag but one, or standard input may stand for.

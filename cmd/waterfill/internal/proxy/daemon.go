@@ -1,4 +1,4 @@
-package main
+package proxy
 
 import (
 	"context"
@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/waterfill/waterfill/circuit"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/proxysock"
 )
 
@@ -94,14 +95,14 @@ func (p *daemon) run(cmd *cobra.Command, stateDir string, connect func() (*circu
 		return err // which names whatever is wrong with the directory, too
 	}
 	if socketErr != nil {
-		warnf(cmd, `"status" and "new-identity" cannot reach this proxy: %v`, socketErr)
+		cli.Warnf(cmd, `"status" and "new-identity" cannot reach this proxy: %v`, socketErr)
 	}
 	p.mu.Lock()
 	p.manager = m
 	p.mu.Unlock()
 	if err = p.awaitCircuit(ctx, m); err == nil {
 		if addr := m.SocksAddr(); addr == "" {
-			warnf(cmd, "tor has no SocksPort open")
+			cli.Warnf(cmd, "tor has no SocksPort open")
 		} else {
 			fmt.Fprintln(cmd.OutOrStdout(), "SOCKS proxy ready on", addr)
 		}

@@ -1,4 +1,4 @@
-package main
+package inspect
 
 import (
 	"errors"
@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/archive"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/consensusparse"
 )
 
@@ -18,7 +19,7 @@ func readAuthorities(value string) ([]consensusparse.DirAuthority, error) {
 	}
 	text, err := archive.ReadFile(value)
 	if err != nil && (errors.Is(err, fs.ErrNotExist) || strings.Contains(value, ",")) {
-		return nil, usageError{fmt.Errorf("--authorities %q: neither a file nor a list of v3 identities, of 40 hex digits each", value)}
+		return nil, cli.Usagef("--authorities %q: neither a file nor a list of v3 identities, of 40 hex digits each", value)
 	} else if err != nil {
 		return nil, err
 	}

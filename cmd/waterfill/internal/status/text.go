@@ -1,4 +1,4 @@
-package main
+package status
 
 import (
 	"cmp"
@@ -17,7 +17,7 @@ type sheet struct{ *tabwriter.Writer }
 
 func (s sheet) row(cells ...string) {
 	for i := range cells {
-		cells[i] = printable(cells[i])
+		cells[i] = render.Escaped(cells[i])
 	}
 	fmt.Fprintln(s, strings.Join(cells, "\t"))
 }
@@ -134,7 +134,7 @@ func (s sheet) circuits(circuits []circuit.Circuit, unattached []circuit.StreamS
 		s.row("", fmt.Sprint(c.ID), cmp.Or(strings.Join(hops, " > "), "-"), m.String())
 	}
 	if len(unattached) > 0 {
-		s.heading("Waiting for a circuit: %s", printable(describeStreams(unattached)))
+		s.heading("Waiting for a circuit: %s", render.Escaped(describeStreams(unattached)))
 	}
 }
 
