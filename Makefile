@@ -1,4 +1,4 @@
-# "make demo" and "make test" install what they lack; the rest need only Go.
+# "make demo" and the tests install what they lack; the rest need only Go.
 
 export PATH := $(PATH):/usr/local/go/bin
 
@@ -10,7 +10,7 @@ FUZZTIME      ?= 1m
 # Under the race detector these shrink their largest tests, so they also run without it.
 FULL_SIZE := ./consensusparse/... ./selector/... ./anonymity/... ./sim/... ./cmd/waterfill/internal/analyze ./cmd/waterfill/internal/archive
 
-.PHONY: build demo test test-full-size test-example lint linter fuzz measure dist release-check api clean
+.PHONY: build demo test test-full-size test-example test-wine test-32bit lint linter fuzz measure dist release-check api clean
 
 build: ## the command, as bin/waterfill
 	go build -o bin/waterfill ./cmd/waterfill
@@ -31,6 +31,17 @@ test-full-size:
 
 test-example:
 	$(MAKE) -C $(EXAMPLE) test
+
+# -short leaves out what needs tor. The records in api/ are checked by asking go itself.
+PORTABLE = -vet=off -short $$(go list ./... | grep -v /promises)
+
+test-wine: ## the Windows build, under Wine
+	@scripts/setup.sh wine
+	scripts/wine.sh $(PORTABLE)
+
+test-32bit: ## 32-bit Linux, as ARM under qemu: many kernels no longer run 32-bit x86
+	@scripts/setup.sh 32bit
+	WATERFILL_TEST_EMULATOR=qemu-arm GOARCH=arm go test -exec qemu-arm -timeout 30m $(PORTABLE)
 
 lint: linter ## the compiler, go vet and golangci-lint, on both modules
 	go build ./...

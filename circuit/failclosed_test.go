@@ -8,7 +8,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"os/exec"
 	"regexp"
 	"slices"
 	"strings"
@@ -17,6 +16,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/testkit/self"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 )
@@ -258,7 +258,7 @@ func runChild(mode string) {
 
 func (r *rig) child(mode, dir, arg string) (controlAddr string, kill func()) {
 	r.Helper()
-	cmd := exec.CommandContext(r.ctx, os.Args[0], dir, arg)
+	cmd := self.Command(r.ctx, dir, arg)
 	cmd.Env, cmd.Stderr = append(os.Environ(), childEnv+"="+mode), os.Stderr
 	_, err := cmd.StdinPipe()
 	r.must(err)

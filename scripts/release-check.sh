@@ -15,7 +15,7 @@ fail() {
 	exit 1
 }
 
-for program in go git curl tor tor-gencert; do
+for program in go git curl tor; do
 	command -v $program >/dev/null || fail "$program is not installed"
 done
 platform=$(go env GOHOSTOS)-$(go env GOHOSTARCH)

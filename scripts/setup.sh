@@ -1,6 +1,6 @@
 #!/bin/sh
-# Installs what "make demo" (argument: demo) or "make test" (argument: test)
-# needs and lacks. Without apt-get it names what to install.
+# Installs what "make demo", "test", "test-wine" or "test-32bit" needs and lacks; the
+# argument is demo, test, wine or 32bit. Without apt-get it names what to install.
 set -eu
 
 missing=""
@@ -9,8 +9,15 @@ lacks() { missing="$missing $1"; }
 installed() { dpkg-query -W -f '${Status}' "$1" 2>/dev/null | grep -q 'ok installed'; }
 
 have go || lacks golang-go
-{ have tor && have tor-gencert; } || lacks tor
-if [ "${1:?usage: setup.sh demo|test}" = test ]; then
+case ${1:?usage: setup.sh demo|test|wine|32bit} in
+wine)
+	have wine || lacks "wine wine64"
+	have ld || lacks binutils
+	;;
+32bit) have qemu-arm || lacks qemu-user ;;
+*) have tor || lacks tor ;;
+esac
+if [ "$1" = test ]; then
 	have cc || lacks "gcc libc6-dev" # the race detector needs a C compiler
 	have git || lacks git
 	have curl || lacks curl

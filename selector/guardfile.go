@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -210,12 +209,7 @@ func (e *guard) record() guardstate.Guard {
 }
 
 func (g *Guards) load(path string) error {
-	f, err := os.Open(path)
-	if err != nil {
-		return fmt.Errorf("guard state: %w", err)
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, guardstate.MaxSize+1))
+	data, err := atomicfile.Read(path, guardstate.MaxSize+1)
 	if err != nil {
 		return fmt.Errorf("guard state: %w", err)
 	}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"runtime"
 	"slices"
@@ -16,6 +15,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/testkit/self"
 )
 
 // open ends the rig's client, and starts one on the state in dir.
@@ -181,10 +181,8 @@ func TestGuardsSurviveKill(t *testing.T) {
 	}
 
 	dir := t.TempDir()
-	self, err := os.Executable()
-	r.check(err)
 	for round := range 2 + guardRounds(10) {
-		child := exec.CommandContext(t.Context(), self, "-test.run=^TestGuardsSurviveKill$")
+		child := self.Command(t.Context(), "-test.run=^TestGuardsSurviveKill$")
 		child.Env = append(os.Environ(), env+"="+dir)
 		out, err := child.StdoutPipe()
 		r.check(err)

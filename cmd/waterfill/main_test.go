@@ -2,14 +2,13 @@ package main
 
 import (
 	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 )
 
 // TestMain lets tests run this binary as the command itself.
 func TestMain(m *testing.M) {
-	if os.Getenv("WATERFILL_TEST_AS_COMMAND") != "" || filepath.Base(os.Args[0]) == "waterfill" {
+	if os.Getenv("WATERFILL_TEST_AS_COMMAND") != "" {
 		main()
 	}
 	os.Exit(m.Run())

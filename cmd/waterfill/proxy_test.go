@@ -18,6 +18,7 @@ import (
 
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/website"
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/testkit/self"
 	"github.com/waterfill/waterfill/internal/testkit/tortest"
 	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/testnet"
@@ -127,7 +128,7 @@ type running struct {
 
 func runProxy(ctx context.Context, t *testing.T, args ...string) *running {
 	t.Helper()
-	p := &running{T: t, ctx: ctx, cmd: exec.CommandContext(ctx, os.Args[0], append([]string{"proxy"}, args...)...), log: filepath.Join(t.TempDir(), "log")}
+	p := &running{T: t, ctx: ctx, cmd: self.Command(ctx, append([]string{"proxy"}, args...)...), log: filepath.Join(t.TempDir(), "log")}
 	stderr, err := os.Create(p.log)
 	p.must(err)
 	defer stderr.Close()

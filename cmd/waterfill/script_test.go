@@ -17,6 +17,7 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/self"
 )
 
 var updateScripts = flag.Bool("update-scripts", false, "rewrite the expected output in testdata/script")
@@ -30,19 +31,13 @@ var updateScripts = flag.Bool("update-scripts", false, "rewrite the expected out
 //	chop FILE N                 keep only the first N bytes
 //	replace FILE OLD NEW        change the first occurrence
 func TestScripts(t *testing.T) {
-	self, err := os.Executable()
-	if err != nil {
-		t.Fatal(err)
-	}
-	bin := t.TempDir()
-	if err := os.Symlink(self, filepath.Join(bin, "waterfill")); err != nil {
-		t.Skipf("cannot put the command on the PATH: %v", err)
-	}
+	bin := self.Install(t, "waterfill")
 	testscript.Run(t, testscript.Params{
 		Dir:           filepath.Join("testdata", "script"),
 		UpdateScripts: *updateScripts,
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("PATH", bin+string(filepath.ListSeparator)+env.Getenv("PATH"))
+			env.Setenv("WATERFILL_TEST_AS_COMMAND", "1")
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			return nil
 		},

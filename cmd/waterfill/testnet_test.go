@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"runtime"
 	"strings"
@@ -13,6 +12,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/testkit/self"
 	"github.com/waterfill/waterfill/internal/testkit/tortest"
 	"github.com/waterfill/waterfill/testnet"
 )
@@ -54,7 +54,7 @@ func TestTestnetRunsUntilInterrupted(t *testing.T) {
 		t.Skip("Windows cannot send an interrupt to one process")
 	}
 	t.Parallel()
-	cmd := exec.CommandContext(t.Context(), os.Args[0], "testnet", "--json", "--selector", "wf",
+	cmd := self.Command(t.Context(), "testnet", "--json", "--selector", "wf",
 		"--relay", "big guard bandwidth=9000", "--relay", "small guard", "--relay", "out exit")
 	cmd.Env = append(os.Environ(), "WATERFILL_TEST_AS_COMMAND=1")
 	var stderr strings.Builder

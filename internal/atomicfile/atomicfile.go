@@ -14,6 +14,20 @@ import (
 	"strings"
 )
 
+// Read returns up to limit bytes of a file that a writer may be replacing.
+func Read(path string, limit int64) ([]byte, error) {
+	var f *os.File
+	err := patiently(func() (err error) {
+		f, err = os.Open(path)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return io.ReadAll(io.LimitReader(f, limit))
+}
+
 // Write replaces the file at path with data, and gives it exactly the
 // permissions perm. A symbolic link is followed, not replaced.
 func Write(path string, data []byte, perm fs.FileMode) error {
@@ -79,7 +93,7 @@ func replace(path string, mode fs.FileMode, fill func(*os.File) error) error {
 		return err
 	}
 	if err = errors.Join(fill(f), f.Sync(), f.Close()); err == nil {
-		err = os.Rename(f.Name(), path)
+		err = patiently(func() error { return os.Rename(f.Name(), path) })
 	}
 	if err != nil {
 		_ = os.Remove(f.Name())

@@ -1,11 +1,13 @@
 package atomicfile
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"runtime"
 	"slices"
 	"testing"
+	"time"
 )
 
 func check(t *testing.T, err error) {
@@ -63,4 +65,17 @@ func TestSweep(t *testing.T) {
 	}
 	Sweep(filepath.Join(dir, "a"))
 	wantNames(t, dir, ".b.tmp123", "a")
+}
+
+func TestWriteOutlastsAReader(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "file")
+	check(t, Write(path, []byte("old"), 0o600))
+	reader, err := os.Open(path)
+	check(t, err)
+	closed := make(chan error)
+	time.AfterFunc(50*time.Millisecond, func() { closed <- reader.Close() })
+	check(t, errors.Join(Write(path, []byte("newer"), 0o600), <-closed))
+	if got, err := Read(path, 3); string(got) != "new" {
+		t.Errorf("got %q, %v", got, err)
+	}
 }

@@ -5,9 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"time"
 
@@ -53,12 +51,7 @@ func Open(dir string, onError func(error)) *Book {
 }
 
 func (b *Book) load(path string) error {
-	in, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer in.Close()
-	data, err := io.ReadAll(io.LimitReader(in, maxSize+1))
+	data, err := atomicfile.Read(path, maxSize+1)
 	if err != nil {
 		return err
 	}

@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/waterfill/waterfill/internal/testkit/self"
 	"github.com/waterfill/waterfill/internal/testkit/tortest"
 	"github.com/waterfill/waterfill/internal/torproc"
 )
@@ -99,7 +100,7 @@ func TestDiesWithParent(t *testing.T) {
 			if name == "interrupt" && runtime.GOOS == "windows" {
 				t.Skip("Windows cannot send an interrupt to one process")
 			}
-			parent := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestDiesWithParent$")
+			parent := self.Command(t.Context(), "-test.run=^TestDiesWithParent$")
 			parent.Env = append(os.Environ(), dirVar+"="+t.TempDir())
 			stdin, _ := parent.StdinPipe()
 			stdout, _ := parent.StdoutPipe()

@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"reflect"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -132,8 +133,8 @@ func TestJunkInAFolderCostsAWarning(t *testing.T) {
 		inputs := map[string]Inputs{"folder": {Paths: []string{folder(t, file{"a", hour(0).Consensus()}, file{name, junk})}}}
 		if link := filepath.Join(inputs["folder"].Paths[0], name); junk != nil {
 			inputs["tar"] = piped(tarOf(file{name, junk}, file{"a", hour(0).Consensus()}))
-		} else if errors.Join(os.Remove(link), os.Symlink("nowhere", link)) != nil {
-			continue
+		} else if runtime.GOOS == "windows" || errors.Join(os.Remove(link), os.Symlink("nowhere", link)) != nil {
+			continue // Wine reports a link as made, and makes none
 		}
 		for kind, in := range inputs {
 			if dirs, warnings := series(t, in); len(dirs) != 1 || len(warnings) != 1 || !strings.Contains(warnings[0], name) {
