@@ -13,6 +13,24 @@ import (
 	"github.com/waterfill/waterfill/selector"
 )
 
+// A Manager wires these parts, and owns the control connection and one lock.
+//
+// On one goroutine, which may wait for tor:
+//
+//	lease     tor's settings: what we changed, and what they were
+//	child     the tor that we started, and giving it our guards
+//	sharer    keeping our guards and tor's one set
+//	follower  our copy of tor's directory, and when tor must be woken
+//
+// Under the lock, where nothing waits for tor, a disk or a log:
+//
+//	pool      circuits: building, spares, expiry and path bias, with a lane for each Dialer
+//	uplink    the pool's way to tell a lost route from a lost guard
+//	router    streams: isolation, retries, and cutting what others steer
+//	watcher   under GuardsOnly, in place of pool and router: where tor's circuits begin
+//	waker     the lookup that wakes tor
+//	health    tor's bootstrap and recent failures, to explain waits and fill a Status
+
 // A Manager steers every stream of one tor. It is safe for concurrent use.
 type Manager struct {
 	controlAddr string

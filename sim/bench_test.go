@@ -11,6 +11,7 @@ import (
 )
 
 // TorPS ran this many streams a second, on a machine that hashed this many bytes a second.
+// The ratio to it is scaled by hashing speed, which flatters a processor without SHA instructions.
 const torpsRate, torpsHashRate = 14_000, 1760e6
 
 // hashRate returns the best of several rounds: a busy moment must not flatter the ratio.

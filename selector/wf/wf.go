@@ -9,9 +9,8 @@
 // to see both ends of a circuit. Exits are treated likewise when they are not
 // scarce.
 //
-// While few clients compute their own weights, a hostile middle relay can tell
-// those clients from the rest. Only [Auto] is free of that risk; the weights of
-// every other scheme here are marked Local.
+// The weights of every scheme here but [Auto] are marked Local, and have the risks
+// that [selector.LocalWarning] lists.
 //
 // Plain Waterfilling ignores who runs the relays, and on today's network gives
 // the largest operators more. A client that computes its own weights should

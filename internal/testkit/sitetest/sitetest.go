@@ -25,7 +25,7 @@ func Start(addr string) (*Site, error) {
 		_, _ = w.Write(make([]byte, size)) // the client counts what arrives
 	}
 	s := &Site{&httptest.Server{Listener: l, Config: &http.Server{Handler: http.HandlerFunc(page)}}}
-	s.Server.Start()
+	s.Start()
 	return s, nil
 }
 

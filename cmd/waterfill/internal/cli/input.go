@@ -47,7 +47,7 @@ func AddInput(cmd *cobra.Command) *Input {
 }
 
 // AddOnionoo lets a document of Onionoo's stand in for missing descriptors. A live
-// Client believes only descriptors.
+// client believes only descriptors.
 func (in *Input) AddOnionoo(schemes *Schemes) {
 	in.operators = schemes.Operators
 	in.cmd.Flags().StringVar(&in.operators.onionoo, "onionoo", "", "families, exit policies, ASes and countries: an Onionoo details `file`")

@@ -38,7 +38,10 @@ type Command struct {
 type Steering string
 
 // What a scheme may choose.
-const Paths, Guards Steering = "paths", "guards"
+const (
+	Paths  Steering = "paths"
+	Guards Steering = "guards"
+)
 
 // String implements pflag.Value.
 func (s *Steering) String() string { return string(*s) }
