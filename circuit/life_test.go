@@ -30,7 +30,7 @@ const day = 24 * time.Hour
 // The seed decides what happens, and the scheduler the order within an instant.
 func TestNinetyDays(t *testing.T) {
 	seeds := 6
-	if race.Enabled {
+	if race.Enabled || testing.Short() {
 		seeds = 1
 	}
 	for seed := range uint64(cmp.Or(*lives, seeds)) {

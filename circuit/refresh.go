@@ -131,6 +131,7 @@ func (m *Manager) dropNetwork(c *config) {
 	m.outlook.network, m.outlook.config = nil, c
 	m.setPaused(errReconfiguring)
 	m.pool.retireIf(func(*circuit) bool { return true })
+	m.pool.uplink.reset() // tor refuses a guard that its new options bar just as one with no route
 	for _, l := range m.pool.lanes {
 		l.configureGuards(c.guards)
 	}

@@ -183,6 +183,10 @@ func TestOptionsThatLeaveNoPath(t *testing.T) {
 		for i := 0; i < len(was); i += 2 {
 			was[i+1] = r.spy.option(was[i])
 		}
+		// A circuit that tor refuses by its new options, before we hear of them, looks like this.
+		m.mu.Lock()
+		m.pool.uplink.outage = &outage{probing: true}
+		m.mu.Unlock()
 		r.spy.set(settings...)
 		m.catchUp(r.ctx)
 		err := m.Ready(r.ctx)

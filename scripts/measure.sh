@@ -13,9 +13,16 @@ fi
 WATERFILL_TORDATA=$(cd "$data" && pwd)
 export WATERFILL_TORDATA
 
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+
 show() {
 	printf '\n$ waterfill %s\n' "$*"
 	(cd "$WATERFILL_TORDATA" && "$waterfill" "$@")
+}
+timed() {
+	printf '\n$ waterfill %s\n' "$*"
+	(cd "$WATERFILL_TORDATA" && env time -v "$waterfill" "$@" 2>&1 | grep -e Elapsed -e Maximum) || echo "measure: that needs GNU time" >&2
 }
 bench() { go test -run '^$' -bench "$@" | grep -v -e '^goos' -e '^goarch' -e '^PASS' -e '^ok'; }
 
@@ -27,6 +34,14 @@ schemes() {
 	show analyze $today
 	show analyze $today --selector wf --max-gain 1.25
 	show analyze $today --selector wf-guards,wf-spread-guards
+	# wf-spread, with other values for its one constant.
+	for kept in 0.2 '1.0 / 3'; do
+		printf '\n# with kept = %s' "$kept"
+		sed "s|^const kept = .*|const kept = $kept|" selector/wf/spread.go >"$scratch/spread.go"
+		printf '{"Replace": {"selector/wf/spread.go": "%s"}}' "$scratch/spread.go" >"$scratch/overlay.json"
+		go build -overlay "$scratch/overlay.json" -o "$scratch/other" ./cmd/waterfill
+		(waterfill=$scratch/other && show analyze $today --selector wf-spread)
+	done
 	show analyze consensuses-daily.tar.xz $onionoo --selector abwrs,wf-spread --csv
 	for input in 2014-12-08-16 2015-10-10-02 2017-04-15-00 2017-10-29-12 2025-11-04-17; do
 		show analyze $input --selector abwrs,wf,wf-spread
@@ -38,15 +53,16 @@ speed() {
 	bench 'Select$' -cpu 1 ./selector
 	bench Spread ./cmd/waterfill/internal/analyze
 	# shellcheck disable=SC2086 # a list of words
-	(cd "$WATERFILL_TORDATA" && env time -v "$waterfill" analyze $today --json 2>&1 | grep -e Elapsed -e Maximum) || echo "measure: timing analyze needs GNU time" >&2
+	timed analyze $today --json
+	timed simulate 2017-04-15-00 --clients 1000000 --adv-top 20
 	bench . -benchtime 10x ./anonymity
 	bench . ./sim
 }
 
 # Builds an earlier commit, by default the first release, and times it beside this one.
 release() {
-	old=$(mktemp -d)
-	trap 'rm -rf "$old"' EXIT
+	old=$scratch/old
+	mkdir "$old"
 	git archive "${WATERFILL_BASELINE:-61c36ac}" | tar -x -C "$old"
 	(cd "$old" && go build -o waterfill ./cmd/waterfill && go test -c -o parse.test ./consensusparse)
 	go test -c -o "$old/new.test" ./consensusparse

@@ -38,7 +38,7 @@ func newPaths() *cobra.Command {
 	flags := cmd.Flags()
 	cli.AddPort(cmd, &o.port, "the destination `port`")
 	flags.UintVarP(&o.count, "count", "n", 10, "draw `N` paths")
-	flags.Uint64Var(&o.seed, "seed", 0, "a `number` that makes the draws Repeatable (default: cryptographic randomness)")
+	flags.Uint64Var(&o.seed, "seed", 0, "a `number` that makes the draws repeatable (default: cryptographic randomness)")
 	flags.BoolVar(&o.asJSON, "json", false, "print a JSON object for each path")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error { return o.run(cmd, schemes, args[0]) }
 	return cmd
