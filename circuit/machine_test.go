@@ -80,7 +80,8 @@ func (h *machine) file(name string) string { return filepath.Join(h.dir, "tor", 
 // jump moves the wall clock, as a sleep does.
 func (h *machine) jump(d time.Duration) {
 	h.Helper()
-	h.jumpTor(time.Duration(h.clock.wall.Add(int64(d))))
+	h.jumpTor(time.Duration(h.clock.wall.Load()) + d) // first, or we could ask for what tor still bars
+	h.clock.wall.Add(int64(d))
 }
 
 // jumpTor sets how far tor's clock alone is from the real time.

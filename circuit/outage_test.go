@@ -80,7 +80,11 @@ func (h *machine) afterLostRoute(spoil ...string) (m *Manager, first *selector.R
 			}
 			// Ours are the first guard and one for each probe.
 			spoilt = barred > 1 && (u.outage == nil || !u.outage.probing && barred > 1+u.outage.probes)
-			return spoilt || len(m.router.queue) > 0 && errors.Is(m.router.queue[0].lastErr, errNoRoute) && u.outage.probes > 0
+			// A refusal that came only after a jump of the clock would start our minute anew.
+			if len(m.router.queue) == 0 || m.router.queue[0].lastErr == nil || m.pool.building() > 0 {
+				return false
+			}
+			return spoilt || errors.Is(m.router.queue[0].lastErr, errNoRoute) && u.outage.probes > 0
 		})
 		if restore(); !spoilt {
 			return m, first, dialed

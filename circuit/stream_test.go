@@ -219,8 +219,8 @@ func TestRetriesAndErrors(t *testing.T) {
 	holder, err := net.Dial("tcp", "127.0.0.1:"+r.port)
 	r.must(err)
 	defer holder.Close()
-	// An exit on Linux loses the errno, and reports MISC.
-	if err := r.try(m, holder.LocalAddr().String()); !errors.Is(err, ErrConnRefused) && (!errors.Is(err, ErrStreamFailed) || !strings.Contains(err.Error(), "MISC")) {
+	// An exit on Linux loses the errno, and reports MISC or, from a stale one, INTERNAL.
+	if err := r.try(m, holder.LocalAddr().String()); !errors.Is(err, ErrConnRefused) && (!errors.Is(err, ErrStreamFailed) || !strings.Contains(err.Error(), "MISC") && !strings.Contains(err.Error(), "INTERNAL")) {
 		t.Errorf("a closed port: %v", err)
 	}
 	expect("site.test.e4.exit:80", ErrForbidden)
