@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/cretz/bine/tor"
 	"golang.org/x/net/proxy"
@@ -94,10 +95,15 @@ func TestSocksClient(t *testing.T) {
 	} {
 		check(t, get(tc.auth))
 		guard := hops(t, next(tc.name+" "))[0]
-		saved, err := selector.ReadGuards(filepath.Join(dir, tc.guardDir))
-		check(t, err)
-		if !slices.ContainsFunc(saved, func(g selector.GuardStatus) bool { return g.Identity == guard.Identity && !g.ConfirmedOn.IsZero() }) {
-			t.Errorf("%s used %s, which is not a confirmed guard of its own: %v", tc.name, guard.Nickname, saved)
+		// A confirmation is saved in the background.
+		for start := time.Now(); ; time.Sleep(20 * time.Millisecond) {
+			saved, err := selector.ReadGuards(filepath.Join(dir, tc.guardDir))
+			check(t, err)
+			if slices.ContainsFunc(saved, func(g selector.GuardStatus) bool { return g.Identity == guard.Identity && !g.ConfirmedOn.IsZero() }) {
+				break
+			} else if time.Since(start) > 30*time.Second {
+				t.Fatalf("%s used %s, which is not a confirmed guard of its own: %v", tc.name, guard.Nickname, saved)
+			}
 		}
 	}
 	for _, name := range []string{"tor", ";x=y"} {
