@@ -48,6 +48,20 @@ func Parse(tb testing.TB, document []byte, descriptors []*cp.Descriptor, rules s
 	return n
 }
 
+// Load returns the offline network of a file or a folder.
+func Load(tb testing.TB, path string) *selector.Network {
+	tb.Helper()
+	dir, err := cp.Load(path)
+	if err != nil {
+		tb.Fatal(err)
+	}
+	n, err := selector.NewNetwork(dir, selector.Rules{AssumeDescriptors: true})
+	if err != nil {
+		tb.Fatal(err)
+	}
+	return n
+}
+
 var loaded struct {
 	sync.Mutex
 	networks map[string]*selector.Network
@@ -62,14 +76,7 @@ func Real(tb testing.TB, folder string) *selector.Network {
 	if n := loaded.networks[folder]; n != nil {
 		return n
 	}
-	dir, err := cp.Load(tordata.Path(tb, folder))
-	if err != nil {
-		tb.Fatal(err)
-	}
-	n, err := selector.NewNetwork(dir, selector.Rules{AssumeDescriptors: true})
-	if err != nil {
-		tb.Fatal(err)
-	}
+	n := Load(tb, tordata.Path(tb, folder))
 	if loaded.networks == nil {
 		loaded.networks = map[string]*selector.Network{}
 	}

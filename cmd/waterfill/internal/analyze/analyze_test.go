@@ -14,28 +14,16 @@ import (
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/schemetest"
 	"github.com/waterfill/waterfill/internal/testkit/tordata"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/wf"
 )
 
-func load(t *testing.T, path string) *selector.Network {
-	t.Helper()
-	dir, err := consensusparse.Load(path)
-	if err != nil {
-		t.Fatal(err)
-	}
-	n, err := selector.NewNetwork(dir, selector.Rules{AssumeDescriptors: true})
-	if err != nil {
-		t.Fatal(err)
-	}
-	return n
-}
-
 func add(t *testing.T, a *analyze.Analysis, path string) analyze.Result {
 	t.Helper()
-	m, err := a.Measure(load(t, path))
+	m, err := a.Measure(schemetest.Load(t, path))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -75,7 +63,7 @@ func TestRealDocuments(t *testing.T) {
 			t.Fatal(err)
 		}
 		t.Run(folder, func(t *testing.T) {
-			n := load(t, tordata.Path(t, folder))
+			n := schemetest.Load(t, tordata.Path(t, folder))
 			a := analyze.Analysis{Port: 443, Schemes: []cli.Scheme{
 				{Name: "abwrs", Scheme: abwrs.Scheme()}, {Name: "wf", Scheme: wf.Scheme()}, {Name: "wf-equalized", Scheme: wf.Equalized()}, {Name: "wf-family", Scheme: wf.ByFamily()}, {Name: "wf-subnet", Scheme: wf.BySubnet()},
 			}}
@@ -164,7 +152,7 @@ func TestAFailedMeasureChangesNothing(t *testing.T) {
 	add(t, &a, docgen.Random(1, 50).WriteDir(t))
 	var before, after strings.Builder
 	err := a.Page().WriteHTML(&before)
-	_, addErr := a.Measure(load(t, docgen.Network{Relays: []docgen.Relay{{Flags: docgen.Guard, Bandwidth: 1}}}.WriteDir(t)))
+	_, addErr := a.Measure(schemetest.Load(t, docgen.Network{Relays: []docgen.Relay{{Flags: docgen.Guard, Bandwidth: 1}}}.WriteDir(t)))
 	if !errors.Is(addErr, anonymity.ErrNoPath) {
 		t.Errorf("got %v, want ErrNoPath", addErr)
 	}

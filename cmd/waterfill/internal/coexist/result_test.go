@@ -11,6 +11,7 @@ import (
 
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/internal/testkit/pagetest"
+	"github.com/waterfill/waterfill/internal/testkit/schemetest"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/wf"
@@ -27,7 +28,7 @@ func onPaper(t *testing.T) (Config, map[bool]*selector.Table) {
 		flags := [...]string{selector.PoolG: " Guard", selector.PoolE: " Exit", selector.PoolD: " Exit Guard"}[poolOf(r)]
 		spec.Relays = append(spec.Relays, docgen.Relay{Nickname: r.Nickname, Bandwidth: int(r.Bandwidth), Flags: docgen.Middle + flags})
 	}
-	network := load(t, spec.WriteDir(t))
+	network := schemetest.Load(t, spec.WriteDir(t))
 	tables := map[bool]*selector.Table{}
 	for fills, scheme := range map[bool]selector.Scheme{false: abwrs.Scheme(), true: wf.Scheme()} {
 		if tables[fills], err = selector.NewTable(network, scheme); err != nil {

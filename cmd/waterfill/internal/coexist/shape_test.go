@@ -7,31 +7,18 @@ import (
 
 	"gonum.org/v1/gonum/floats"
 
-	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/testkit/schemetest"
 	"github.com/waterfill/waterfill/internal/testkit/tordata"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/testnet"
 )
 
-func load(t *testing.T, path string) *selector.Network {
-	t.Helper()
-	dir, err := consensusparse.Load(path)
-	if err != nil {
-		t.Fatal(err)
-	}
-	n, err := selector.NewNetwork(dir, selector.Rules{AssumeDescriptors: true})
-	if err != nil {
-		t.Fatal(err)
-	}
-	return n
-}
-
 func TestScaleKeepsEachPoolsShare(t *testing.T) {
 	for name, shapeOf := range map[string]func(*testing.T) Shape{
 		"built in":  func(*testing.T) Shape { return BuiltinShape() },
-		"generated": func(t *testing.T) Shape { return ShapeOf(load(t, docgen.Random(1, 400).WriteDir(t))) },
-		"real":      func(t *testing.T) Shape { return ShapeOf(load(t, tordata.Path(t, "2015-10-10-02"))) },
+		"generated": func(t *testing.T) Shape { return ShapeOf(schemetest.Load(t, docgen.Random(1, 400).WriteDir(t))) },
+		"real":      func(t *testing.T) Shape { return ShapeOf(schemetest.Load(t, tordata.Path(t, "2015-10-10-02"))) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			shape := shapeOf(t)
