@@ -2,11 +2,11 @@ package consensusparse
 
 import (
 	"bytes"
-	"encoding/binary"
 	"math"
-	"math/bits"
 	"net/netip"
 	"slices"
+
+	"github.com/waterfill/waterfill/internal/toraddr"
 )
 
 // An ExitRule is one line of a full exit policy. The first that matches
@@ -48,9 +48,8 @@ func parsePrefix(b []byte) (netip.Prefix, bool) {
 	}
 	length := addr.BitLen()
 	if quad, isQuad := parseIPv4(mask); isQuad {
-		m := binary.BigEndian.Uint32(quad.AsSlice())
-		length = bits.OnesCount32(m)
-		ok = ok && addr.Is4() && bits.LeadingZeros32(^m) == length
+		n, isMask := toraddr.DottedMask(quad)
+		length, ok = n, ok && isMask && addr.Is4()
 	} else if masked {
 		n, isLength := parseUint(mask, uint64(length))
 		length, ok = int(n), ok && isLength

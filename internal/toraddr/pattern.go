@@ -70,8 +70,8 @@ func maskLength(addr netip.Addr, mask string) int {
 	switch dotted, _ := netip.ParseAddr(mask); {
 	case mask == "": // which tor reads as 0
 	case dotted.Is4():
-		m := binary.BigEndian.Uint32(dotted.AsSlice())
-		if length = bits.OnesCount32(m); length != bits.LeadingZeros32(^m) {
+		var ok bool
+		if length, ok = DottedMask(dotted); !ok {
 			return -1
 		}
 	case err != nil || length < 0 || length > addr.BitLen():
@@ -84,6 +84,14 @@ func maskLength(addr netip.Addr, mask string) int {
 		return -1
 	}
 	return 96 + length%32
+}
+
+// DottedMask returns the length of an IPv4 mask such as 255.255.0.0, and whether
+// its ones all come first, as tor demands.
+func DottedMask(mask netip.Addr) (length int, ok bool) {
+	m := binary.BigEndian.Uint32(mask.AsSlice())
+	length = bits.OnesCount32(m)
+	return length, length == bits.LeadingZeros32(^m)
 }
 
 func (p Pattern) withPorts(ports string) (Pattern, error) {

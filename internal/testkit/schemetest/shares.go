@@ -41,7 +41,7 @@ func CheckSpread(t *testing.T, name string, n *selector.Network) {
 	t.Helper()
 	classic, spread := Weigh(t, n, abwrs.Scheme()), Weigh(t, n, wf.Spread())
 	if !Near(Totals(spread), Totals(classic)) {
-		t.Errorf("%s: Totals = %v, want %v", name, Totals(spread), Totals(classic))
+		t.Errorf("%s: totals = %v, want %v", name, Totals(spread), Totals(classic))
 	}
 	for i, r := range n.Relays() {
 		w, was := spread.Relays[i], classic.Relays[i]

@@ -10,6 +10,8 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
+	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 
@@ -48,12 +50,14 @@ func (db *DB) Name(label string) string {
 }
 
 // OpenCountries reads files in tor's geoip format or in MaxMind's, compressed
-// or not. Without paths it reads those that were installed with tor.
+// or not. Without paths it reads the IPv4 table that was installed with tor.
 func OpenCountries(paths ...string) (*DB, error) {
 	if len(paths) == 0 {
 		if paths = torgeoip.Installed(); len(paths) == 0 {
 			return nil, ErrNoDatabase
 		}
+		// Relays are located by IPv4 address, which spares the reading of tor's larger table.
+		paths = slices.DeleteFunc(paths, func(path string) bool { return filepath.Base(path) == "geoip6" })
 	}
 	ranges := new(torgeoip.DB)
 	db := &DB{sources: []func(netip.Addr) string{ranges.Country}}

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"path/filepath"
-	"slices"
 	"sync"
 
 	"github.com/spf13/cobra"
@@ -15,7 +13,6 @@ import (
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/archive"
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/onionoo"
 	"github.com/waterfill/waterfill/consensusparse"
-	"github.com/waterfill/waterfill/internal/torgeoip"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -107,12 +104,7 @@ func (f *Operators) openCountries() (Places, error) {
 	}
 	db := new(addrdb.DB)
 	if f.onionoo == "" || len(f.geoip) > 0 {
-		paths := f.geoip
-		if len(paths) == 0 {
-			// Relays are located by IPv4 address, which spares the reading of tor's larger table.
-			paths = slices.DeleteFunc(torgeoip.Installed(), func(path string) bool { return filepath.Base(path) == "geoip6" })
-		}
-		if db, err = addrdb.OpenCountries(paths...); err != nil {
+		if db, err = addrdb.OpenCountries(f.geoip...); err != nil {
 			return Places{}, err
 		}
 	}

@@ -135,7 +135,7 @@ func AddPort(cmd *cobra.Command, port *uint16, usage string) {
 	cmd.Flags().Uint16Var(port, "port", 443, usage)
 	f := cmd.Flags().Lookup("port")
 	f.Value = rewritten{f.Value, func(text string) (string, error) {
-		if n, _ := strconv.ParseUint(text, 0, 17); n < 1 || n > math.MaxUint16 {
+		if n, err := strconv.ParseUint(text, 0, 16); err != nil || n == 0 {
 			return "", errors.New("--port must be from 1 to 65535")
 		}
 		return text, nil
