@@ -201,14 +201,20 @@ func TestTorTurnsToAGuardOfItsOwn(t *testing.T) {
 func TestTorOutlivesItsSample(t *testing.T) {
 	const age = 125 * 24 * time.Hour
 	h := newMachine(t)
-	h.torrc = h.torrcFile() // leaves the SocksPort to us
+	h.torrc = h.torrcFile("HTTPSProxy " + h.link.addr) // leaves the SocksPort to us
 	h.fill(cache{age: age})
 	h.jump(-age)
 	m := h.startGuardsOnly(smallestFirst())
 	addr := m.SocksAddr()
 	h.must(h.try(m, h.echo))
 
+	// The link is down while this tor lives on. A guard that it first used now
+	// would count as newly confirmed, and rightly stay.
+	old := h.watch(m.controlAddr)
+	h.link.block(everything)
 	h.jump(age)
+	h.eventually("tor has been stopped", func() bool { return old.Err() != nil })
+	h.link.block(nil)
 	h.eventually("tor has been restarted", func() bool { return strings.Contains(h.log.String(), "joined tor again") })
 	if guard := h.path(m, h.echo).Guard; guard.Nickname != "g4" && guard.Nickname != "g3" || m.SocksAddr() != addr {
 		t.Errorf("the guard is %v; the SocksPort was %s, and is %s", guard, addr, m.SocksAddr())

@@ -151,9 +151,12 @@ func TestJoinedTorKeepsItsService(t *testing.T) {
 func TestJoinedTorWithOtherGuards(t *testing.T) {
 	h := newMachine(t)
 	lines, _ := h.onionService()
-	h.torrc = h.torrcFile(append(lines, "NumPrimaryGuards 1", "SocksPort auto")...)
+	// Before we join, tor may build conflux circuits, whose legs take two guards.
+	// With one primary guard it would confirm others, at random.
+	h.torrc = h.torrcFile(append(lines, "NumPrimaryGuards 2", "SocksPort auto")...)
 	h.fill(cache{})
-	h.must(h.write("state", fmt.Sprintf("Guard in=default rsa_id=%v nickname=g1 sampled_idx=0 listed=1\n", node("g1").Identity)))
+	const line = "Guard in=default rsa_id=%v nickname=%s sampled_idx=%d listed=1\n"
+	h.must(h.write("state", fmt.Sprintf(line+line, node("g1").Identity, "g1", 0, node("g2").Identity, "g2", 1)))
 	join := func(stateDir string) *Manager {
 		h.boot()
 		h.log = logBuffer{}
