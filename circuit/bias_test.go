@@ -4,10 +4,28 @@ import (
 	"errors"
 	"regexp"
 	"strings"
+	"sync"
 	"testing"
+	"time"
 
 	"github.com/waterfill/waterfill/internal/pathbias"
 )
+
+// keepBusy has another client send cells between two relays until the test ends. A
+// relay that destroys two circuits at once holds one DESTROY back until it has
+// something else to send on that link.
+func (r *rig) keepBusy(middle, exit string) {
+	other := newSerialRig(r.TB, "ExitNodes "+exit)
+	other.spy.set("MiddleNodes", middle) // in the torrc, it would keep tor from fetching the guards' descriptors
+	c := other.open(other.attach(), other.echo)
+	var wg sync.WaitGroup
+	r.Cleanup(func() { c.Close(); wg.Wait() })
+	wg.Go(func() {
+		for ping(c) == nil {
+			time.Sleep(50 * time.Millisecond)
+		}
+	})
+}
 
 // With a wrong key for the exit, each circuit breaks at its last hop, as it would
 // behind a guard that breaks those whose exit it does not hold.
@@ -31,6 +49,7 @@ func TestPathBias(t *testing.T) {
 	}
 	guards := primaries(m)
 
+	h.keepBusy("m1", "e4")
 	h.spy.set("ExitNodes", "e4")
 	if err := h.try(m, h.echo); !errors.Is(err, ErrNoCircuit) {
 		t.Fatalf("got %v", err)
