@@ -10,7 +10,10 @@ FUZZTIME      ?= 1m
 # Under the race detector these shrink their largest tests, so they also run without it.
 FULL_SIZE := ./consensusparse/... ./selector/... ./anonymity/... ./sim/... ./cmd/waterfill/internal/analyze ./cmd/waterfill/internal/archive
 
-.PHONY: build demo test test-full-size test-example test-wine test-32bit lint linter fuzz measure dist release-check api clean
+# The packages whose tests start tor.
+TOR_TESTS = $$(go list -f '{{.ImportPath}} {{.TestImports}} {{.XTestImports}}' ./... | awk '/ .*testkit\/tortest/ { print $$1 }')
+
+.PHONY: build demo test test-tor test-build test-full-size test-example test-wine test-32bit lint linter fuzz measure dist release-check api clean
 
 build: ## the command, as bin/waterfill
 	go build -o bin/waterfill ./cmd/waterfill
@@ -18,16 +21,25 @@ build: ## the command, as bin/waterfill
 demo: ## real downloads through both selectors, on a private network
 	@scripts/setup.sh demo
 	@$(MAKE) --no-print-directory build
-	bin/waterfill demo
+	scripts/sealed.sh bin/waterfill demo
 
-test: ## both modules; go vet is left to "make lint"
-	@scripts/setup.sh test
-	go test -vet=off -race -p 4 -timeout 12m ./...
+test: test-build ## both modules; go vet is left to "make lint"
+	scripts/sealed.sh go test -vet=off -race -p 4 -timeout 12m ./...
 	@$(MAKE) --no-print-directory -j2 test-example test-full-size
 
+test-tor: test-build ## only the packages that start tor, for a run with another one first on PATH
+	scripts/sealed.sh go test -vet=off -race -p 4 -timeout 12m -count=1 $(TOR_TESTS)
+	@$(MAKE) --no-print-directory test-example TESTFLAGS=-count=1
+
+# The tests have no network, so all that they need is downloaded and compiled first.
+test-build:
+	@scripts/setup.sh test
+	go mod download
+	go list -race -test -deps -export ./... >/dev/null
+
 test-full-size:
-	go test -vet=off $(FULL_SIZE)
-	go test -vet=off ./circuit -run NinetyDays
+	scripts/sealed.sh go test -vet=off $(FULL_SIZE)
+	scripts/sealed.sh go test -vet=off ./circuit -run NinetyDays
 
 test-example:
 	$(MAKE) -C $(EXAMPLE) test

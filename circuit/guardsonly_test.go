@@ -139,7 +139,7 @@ func TestTorsFirstGuardFollowsTheWeights(t *testing.T) {
 	sel, src := guardsBy(map[string]float64{"g4": 70, "g3": 10, "g2": 10, "g1": 10}), rand.NewPCG(1, 2)
 	first := map[string]int{}
 	for range runs {
-		p, err := Preselect(h.ctx, h.file(""), sel, func(o *options) { o.rand = src })
+		p, err := Preselect(h.ctx, h.file(""), sel, Torrc(h.torrc), func(o *options) { o.rand = src })
 		h.must(err)
 		if left := time.Until(p.Until).Hours() / 24; left < 107 || left > 120 || !p.KeptUntil.IsZero() {
 			t.Errorf("got %+v", p)

@@ -170,7 +170,7 @@ func TestJoinedTorWithOtherGuards(t *testing.T) {
 		h.tor.Stop()
 	}
 	preselect := func(opts ...Option) Preselection {
-		p, err := Preselect(h.ctx, h.file(""), smallestFirst(), h.options(append(opts, OnPath(nil))...)...)
+		p, err := Preselect(h.ctx, h.file(""), smallestFirst(), h.options(append(opts, Torrc(h.torrc), OnPath(nil))...)...)
 		h.must(err)
 		return p
 	}

@@ -4,6 +4,7 @@
 set -eu
 cd "$(dirname "$0")/.."
 waterfill=$PWD/bin/waterfill
+sealed=$PWD/scripts/sealed.sh
 
 data=${WATERFILL_TORDATA:-../shared/tordata}
 if [ ! -d "$data" ]; then
@@ -13,18 +14,19 @@ fi
 WATERFILL_TORDATA=$(cd "$data" && pwd)
 export WATERFILL_TORDATA
 
+go mod download # the runs have no network
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
 show() {
 	printf '\n$ waterfill %s\n' "$*"
-	(cd "$WATERFILL_TORDATA" && "$waterfill" "$@")
+	(cd "$WATERFILL_TORDATA" && "$sealed" "$waterfill" "$@")
 }
 timed() {
 	printf '\n$ waterfill %s\n' "$*"
 	(cd "$WATERFILL_TORDATA" && env time -v "$waterfill" "$@" 2>&1 | grep -e Elapsed -e Maximum) || echo "measure: that needs GNU time" >&2
 }
-bench() { go test -run '^$' -bench "$@" | grep -v -e '^goos' -e '^goarch' -e '^PASS' -e '^ok'; }
+bench() { "$sealed" go test -run '^$' -bench "$@" | grep -v -e '^goos' -e '^goarch' -e '^PASS' -e '^ok'; }
 
 onionoo="--onionoo ../operators/details.json.xz"
 today="../operators/2026-02-22-06-00-00-consensus-microdesc $onionoo"

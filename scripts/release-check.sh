@@ -8,6 +8,8 @@
 set -eu
 root=$(cd "$(dirname "$0")/.." && pwd)
 module=github.com/waterfill/waterfill
+# It downloads between its runs, so it has no namespace. Each tor is checked instead.
+export WATERFILL_TEST_PRIVATE_ONLY=1
 
 step() { echo "== $*"; }
 fail() {

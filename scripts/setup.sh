@@ -15,7 +15,13 @@ wine)
 	have ld || lacks binutils
 	;;
 32bit) have qemu-arm || lacks qemu-user ;;
-*) have tor || lacks tor ;;
+*)
+	have tor || lacks tor
+	if [ "$(uname)" = Linux ]; then # for scripts/sealed.sh
+		(PATH=$PATH:/usr/sbin:/sbin && have ip) || lacks iproute2
+		have unshare || lacks util-linux
+	fi
+	;;
 esac
 if [ "$1" = test ]; then
 	have cc || lacks "gcc libc6-dev" # the race detector needs a C compiler

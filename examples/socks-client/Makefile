@@ -24,7 +24,8 @@ lint: debian.mod
 	$(ENV) $(GOLANGCI_LINT) run ./...
 
 test: debian.mod
-	$(ENV) go test -race -parallel 8 -timeout 10m $(TESTFLAGS) ./...
+	$(ENV) go list -race -test -deps -export ./... >/dev/null
+	$(ENV) ../../scripts/sealed.sh go test -race -parallel 8 -timeout 10m $(TESTFLAGS) ./...
 
 # go.sum holds only what the main module's lacks.
 debian.mod:

@@ -22,6 +22,8 @@ import (
 
 	"github.com/cretz/bine/process"
 
+	"github.com/waterfill/waterfill/internal/testkit/tortest"
+	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/testnet"
 )
 
@@ -44,7 +46,10 @@ func TestMain(m *testing.M) {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
-	var err error
+	err := tortest.CheckSealed()
+	if err != nil {
+		panic(err)
+	}
 	if network, err = testnet.Start(ctx, testnet.Config{}); err != nil {
 		panic(err)
 	}
@@ -126,6 +131,10 @@ func (r *torRunner) New(ctx context.Context, args ...string) (process.Process, e
 	args = append(args, "--defaults-torrc", os.DevNull)
 	if !slices.Contains(args, "--__OwningControllerProcess") {
 		args = append(args, "--__OwningControllerProcess", fmt.Sprint(os.Getpid()))
+	}
+	args, err := torproc.KeepPrivate(ctx, "tor", args)
+	if err != nil {
+		return nil, err
 	}
 	r.cmd, r.ended = exec.CommandContext(ctx, "tor", args...), make(chan struct{})
 	return r, nil

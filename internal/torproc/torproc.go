@@ -75,6 +75,9 @@ func Start(ctx context.Context, cfg Config) (*Process, error) {
 		return nil, err
 	}
 	args, portFile, err := prepare(cfg)
+	if err == nil {
+		args, err = KeepPrivate(ctx, cfg.Binary, args)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("starting tor: %w", err)
 	}
