@@ -10,7 +10,8 @@ import (
 
 // checkFamilyCert returns the family to which an Ed25519 certificate admits the
 // relay with the given identity. The expiry is not checked: a descriptor is
-// current for as long as a consensus lists it.
+// current for as long as a consensus lists it. Tor drops one whose certificate has
+// expired (from 0.4.9.14 on), so none comes to us from a running tor.
 func checkFamilyCert(cert []byte, identity [32]byte) (FamilyID, error) {
 	// Version (1 byte), type (1), expiry (4), key type (1), certified key (32),
 	// number of extensions (1), extensions, signature.

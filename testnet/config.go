@@ -75,7 +75,7 @@ type Relay struct {
 	ExitPolicy string
 	// IPv6 lets the relay exit to IPv6 addresses.
 	IPv6 bool
-	// Relays with the same Family, if not empty, declare each other as family.
+	// Relays with the same Family, if not empty, share a family key, and list each other.
 	Family string
 	// Relays with the same Subnet, if not empty, share an IPv4 /16. Others have
 	// one to themselves, except where [Network.DistinctSubnets] is false.

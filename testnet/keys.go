@@ -2,10 +2,12 @@ package testnet
 
 import (
 	"bytes"
+	"crypto/ed25519"
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/sha1"
 	"crypto/sha256"
+	"crypto/sha512"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
@@ -59,6 +61,29 @@ func saveKeyFile(dataDir, name string, content []byte) error {
 
 func object(label string, content []byte) []byte {
 	return pem.EncodeToMemory(&pem.Block{Type: label, Bytes: content})
+}
+
+// A familyKey is the Ed25519 key by which relays show that they are one family.
+type familyKey struct{ ed25519.PrivateKey }
+
+func newFamilyKey() (familyKey, error) {
+	_, k, err := ed25519.GenerateKey(nil)
+	return familyKey{k}, err
+}
+
+// id returns the value of tor's option FamilyId.
+func (k familyKey) id() string { return unpadded(k.Public().(ed25519.PublicKey)) }
+
+// save writes what "tor --keygen-family" would: a header of 32 bytes, and the key as
+// RFC 8032 (5.1.5) expands it.
+func (k familyKey) save(dataDir string) error {
+	var header [32]byte
+	copy(header[:], "== ed25519v1-secret: fmly-id ==")
+	expanded := sha512.Sum512(k.Seed())
+	expanded[0] &= 248
+	expanded[31] &= 127
+	expanded[31] |= 64
+	return saveKeyFile(dataDir, "family.secret_family_key", append(header[:], expanded[:]...))
 }
 
 // A signer is an authority's power to sign a consensus.

@@ -25,6 +25,7 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/torproc"
+	"github.com/waterfill/waterfill/internal/torversion"
 )
 
 // ErrClosed is returned by calls that a closed network cannot complete.
@@ -55,6 +56,7 @@ type server struct {
 	dirAddr, mirrorAddr netip.AddrPort
 	// listenAddr is set if a link stands at Addr.
 	listenAddr netip.AddrPort
+	familyID   string // empty without a family key
 }
 
 // A Network is a running private network. It is safe for concurrent use.
@@ -124,6 +126,9 @@ func (n *Network) start(ctx context.Context) error {
 	if err := n.makeServers(); err != nil {
 		return err
 	}
+	if err := n.makeFamilyKeys(ctx); err != nil {
+		return err
+	}
 	if err := n.startServices(); err != nil {
 		return err
 	}
@@ -167,6 +172,34 @@ func (n *Network) makeServers() error {
 			return err
 		}
 		n.relays = append(n.relays, s)
+	}
+	return nil
+}
+
+// makeFamilyKeys gives the relays of each family one key, if tor knows of such keys.
+// From consensus method 37 on, clients learn of a family in no other way.
+func (n *Network) makeFamilyKeys(ctx context.Context) error {
+	if !slices.ContainsFunc(n.relays, func(s *server) bool { return s.Family != "" }) {
+		return nil
+	}
+	version, err := torproc.Version(ctx)
+	if err != nil || version.Before(torversion.Version{0, 4, 9, 2}) {
+		return err
+	}
+	keys := map[string]familyKey{}
+	for _, s := range n.relays {
+		if s.Family == "" {
+			continue
+		}
+		if keys[s.Family].PrivateKey == nil {
+			if keys[s.Family], err = newFamilyKey(); err != nil {
+				return err
+			}
+		}
+		s.familyID = keys[s.Family].id()
+		if err := keys[s.Family].save(s.dir); err != nil {
+			return err
+		}
 	}
 	return nil
 }

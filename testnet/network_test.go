@@ -12,6 +12,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -194,6 +195,9 @@ func (w world) testDirectory(t *testing.T) {
 	}
 	if got := network.Related(listed["sister1"]); len(got) != 1 || int(got[0]) != listed["sister2"].Index {
 		t.Errorf("the family of sister1 is %v", got)
+	}
+	if ids := listed["sister1"].Descriptor.FamilyIDs; len(ids) != 1 || !slices.Equal(ids, listed["sister2"].Descriptor.FamilyIDs) || listed["big"].Descriptor.FamilyIDs != nil {
+		t.Errorf("the family ids of sister1 are %v", ids)
 	}
 	if network.Subnet(listed["sister1"]) != network.Subnet(listed["sister2"]) || network.Conflict(listed["big"], listed["slow"]) == w.DistinctSubnets() {
 		t.Error("the subnets are not as configured")

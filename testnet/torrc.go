@@ -120,6 +120,9 @@ func (n *Network) relayTorrc(s *server) torrc {
 	if s.Family != "" {
 		t = append(t, "MyFamily "+n.fingerprints(func(r Relay) bool { return r.Family == s.Family }))
 	}
+	if s.familyID != "" {
+		t = append(t, "FamilyId "+s.familyID)
+	}
 	if s.Rate != 0 {
 		// The Relay limits spare any connection that lately carried a circuit
 		// of the relay's own; the plain ones close that gap.

@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/torversion"
 )
 
 // Options returns what tor makes of cfg's torrc and arguments, with its defaults.
@@ -56,6 +57,20 @@ func Options(ctx context.Context, cfg Config) (control.Options, error) {
 		return nil, explainDump(ctx, err, cfg.Binary, args)
 	}
 	return options, nil
+}
+
+// Version returns the version of the tor that [Find] finds.
+func Version(ctx context.Context) (torversion.Version, error) {
+	binary, err := Find()
+	if err != nil {
+		return torversion.Version{}, err
+	}
+	text, err := exec.CommandContext(ctx, binary, "--version").Output()
+	if err != nil {
+		return torversion.Version{}, fmt.Errorf("asking tor for its version: %w", cmp.Or(context.Cause(ctx), err))
+	}
+	_, version, _ := strings.Cut(string(text), "Tor version ")
+	return torversion.Parse(version)
 }
 
 // Overruled lists the options among those from [Options] that [Start] sets otherwise.

@@ -44,7 +44,9 @@ func Capped(family, subnet float64) selector.Scheme {
 			applied = true
 			return pourCapped(f, p, asked)
 		})
-		w.UsesFamilies = family < 1
+		if family < 1 {
+			dependOnFamilies(&w, n)
+		}
 		if !applied && !classic.Weightless(n) {
 			w.Warnings = append(w.Warnings, "the caps do not apply: the footer leaves no Guard-only bandwidth to move to the middle position")
 		}

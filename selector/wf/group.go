@@ -1,6 +1,11 @@
 package wf
 
-import "github.com/waterfill/waterfill/selector"
+import (
+	"slices"
+
+	cp "github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/selector"
+)
 
 // ByFamily returns the scheme "wf-family": as [ByGroup], with one group for
 // each connected component of Tor's family relation. Families are declared in
@@ -10,9 +15,27 @@ func ByFamily() selector.Scheme {
 		families := n.Families()
 		pour := pourGroups(func(r *selector.Relay) (int, bool) { return families[r.Index], true })
 		w := compute(n, &n.Consensus().Weights, "wf-family", "Waterfilling over families, computed by this client", pour)
-		w.UsesFamilies = true
+		dependOnFamilies(&w, n)
 		return w, nil
 	})
+}
+
+// firstMethodWithoutLists is the consensus method from which microdescriptors have family
+// ids alone (MIN_METHOD_TO_OMIT_ALL_FAMILY_LISTS in tor's dirvote.h).
+const firstMethodWithoutLists = 37
+
+// dependOnFamilies marks weights as depending on families, and warns if only some can be seen.
+func dependOnFamilies(w *selector.Weights, n *selector.Network) {
+	w.UsesFamilies = true
+	if c := n.Consensus(); c.Flavor != cp.Microdesc || c.Method < firstMethodWithoutLists {
+		return
+	}
+	// The caller may have added lists from elsewhere, as from Onionoo.
+	hasList := func(r selector.Relay) bool { return r.Descriptor != nil && len(r.Descriptor.Family) > 0 }
+	if !slices.ContainsFunc(n.Relays(), hasList) {
+		w.Warnings = append(w.Warnings, "this consensus shows families by their keys alone: the relays of an operator "+
+			"without a family key count as unrelated, in these weights and in the path rules")
+	}
 }
 
 // BySubnet returns the scheme "wf-subnet": as [ByGroup], with one group for

@@ -53,7 +53,7 @@ func weighSpread(n *selector.Network) (selector.Weights, error) {
 		return selector.Weights{}, err
 	}
 	f := newFilling(n, &dir.Consensus.Weights, "wf-spread", "both ends spread over families and /16 subnets, computed by this client")
-	f.weights.UsesFamilies = true
+	dependOnFamilies(&f.weights, n)
 	s := spreading{f, common, map[selector.Pool][]selector.Position{}}
 	for _, r := range roles {
 		if f.addsUp(r) {
