@@ -1,20 +1,17 @@
 package circuit
 
 import (
-	"bytes"
 	"fmt"
 	"io"
 	"math"
 	"net/http"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strconv"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/testkit/sitetest"
 	"github.com/waterfill/waterfill/selector/wf"
 )
@@ -26,19 +23,6 @@ func BenchmarkBesideTor(b *testing.B) {
 	// So that only the way of steering differs, stock tor has conflux only if ours can.
 	b.Run("Guards", func(b *testing.B) { besideTor(b, "auto", GuardsOnly()) })
 	b.Run("Paths", func(b *testing.B) { besideTor(b, "0") })
-	// Tor asks every hop of a controller's circuit for the CGO cipher, and of its own
-	// only the exit. Here no relay offers it.
-	b.Run("PathsWithoutCGO", func(b *testing.B) {
-		versions := regexp.MustCompile(` Relay=(\d)-\d+`)
-		if err := shared.network.Publish(b.Context(), func(text []byte) ([]byte, error) { return versions.ReplaceAll(text, []byte(" Relay=$1-4")), nil }); err != nil {
-			b.Fatal(err)
-		}
-		defer func() { _ = shared.network.Publish(b.Context(), nil) }() // nothing that follows depends on it
-		if !bytes.Contains(shared.network.Consensus(consensusparse.Microdesc), []byte("-4\n")) {
-			b.Fatal("the consensus was not edited")
-		}
-		besideTor(b, "0")
-	})
 }
 
 func besideTor(b *testing.B, conflux string, opts ...Option) {

@@ -95,6 +95,8 @@ func (p *pool) onCircuit(e control.Circuit) {
 	}
 	c.reached = len(e.Path)
 	switch {
+	case e.Status == control.Launched:
+		p.onLaunched(c)
 	case e.Status == control.Failed || e.Status == control.Closed:
 		p.onEnd(c, e)
 	case e.Status != control.Built || c.reached < 3:
@@ -116,14 +118,12 @@ func (p *pool) onEnd(c *circuit, e control.Circuit) {
 		p.drop(c)
 	case e.Reason == "TIMEOUT" && e.RemoteReason == "" && c.state == circuitBuilding:
 		// Tor's learned timeout cuts off a fifth of healthy circuits, and lets them
-		// run on. Only their end tells anything about the guard.
+		// run on. Only their end counts for path bias.
 		p.withdraw(c, &s)
 		c.state = circuitLate
 	default:
-		// Only silence from the first hop counts against a guard. Anything later may
-		// be the doing of a relay that wants to drive us from it.
 		answered := e.RemoteReason != "" || e.Reason == "DESTROYED"
-		if !answered && e.Reason != "INTERNAL" && e.Reason != "RESOURCELIMIT" {
+		if e.Reason != "INTERNAL" && e.Reason != "RESOURCELIMIT" { // those are this machine's troubles
 			p.blameGuard(c)
 		}
 		s.counts = answered || c.reached > 0
@@ -134,14 +134,6 @@ func (p *pool) onEnd(c *circuit, e control.Circuit) {
 // onRequest reports whether tor was told to end a circuit, as by a change of EntryNodes, or found it idle.
 func onRequest(e control.Circuit) bool { return e.Reason == "FINISHED" || e.Reason == "REQUESTED" }
 
-// blameGuard counts a circuit that has failed against its guard, if that never answered.
-func (p *pool) blameGuard(c *circuit) {
-	// While tor is being reconfigured, it may be offline by the user's wish.
-	if c.reached == 0 && p.outlook.paused == nil && (c.state == circuitBuilding || c.state == circuitLate) {
-		c.path.GuardFailed(p.clock.wall())
-	}
-}
-
 // judge acts on what the guard algorithm says of a circuit that has been built.
 func (p *pool) judge(c *circuit, verdict selector.Verdict) {
 	switch verdict {
@@ -151,6 +143,7 @@ func (p *pool) judge(c *circuit, verdict selector.Verdict) {
 	case selector.Usable:
 		p.log.Debug("circuit built", "circuit", c.id, "path", c.path)
 		c.state, c.iso = circuitOpen, isolation{}
+		c.opened = p.clock.now()
 		p.waiters.opened(c)
 	}
 }

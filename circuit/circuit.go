@@ -27,8 +27,9 @@ type circuit struct {
 	retired bool // takes no more streams, and has left its lane
 	lane    *lane
 	path    selector.Path
-	reached int  // hops completed
-	broken  bool // ended by no wish of tor's or ours
+	awaits  *connectAttempt // the connection to the guard, until it is established
+	reached int             // hops completed
+	broken  bool            // ended by no wish of tor's or ours
 
 	iso     isolation
 	refuses []destination // by its exit's full policy
@@ -37,6 +38,8 @@ type circuit struct {
 	use     useState
 
 	launched   instant
+	connected  instant // zero until it has a connection to the guard
+	opened     instant
 	dirtySince instant // zero while it is clean
 	idleSince  instant
 }

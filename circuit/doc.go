@@ -14,9 +14,9 @@
 // SOCKS clients of the same tor are steered too. Names are resolved by the exit.
 // Onion services are left to tor.
 //
-// Relays can tell the circuits of a controller from tor's own. With [GuardsOnly],
-// or [Preselect] for a tor that you start yourself, the selector chooses only the
-// guards, and tor builds the circuits.
+// The circuits of a controller get no conflux, by which relays can tell them from
+// most of tor's own. With [GuardsOnly], or [Preselect] for a tor that you start
+// yourself, the selector chooses only the guards, and tor builds the circuits.
 //
 // Tor checks nothing about a circuit that a controller builds. So the Manager
 // reads tor's configuration and keeps its path options, its stream isolation

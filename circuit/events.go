@@ -22,9 +22,8 @@ func (m *Manager) handle(e control.Event) {
 			m.pool.onCircuit(c)
 		}
 	case control.EventConnection:
-		if relay, why, failed := control.FailedConnection(e.Text); failed {
-			m.pool.uplink.noteFailure(relay)
-			m.pool.health.connectFailure, m.pool.health.connectFailed = why, m.opts.clock.now()
+		if c, err := control.ParseConnection(e.Text); err == nil {
+			m.pool.onConnection(c)
 		}
 	case control.EventConfChanged:
 		m.onConfChanged(m.lease.onConfChanged(e))

@@ -8,7 +8,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"regexp"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -89,12 +88,6 @@ func TestReload(t *testing.T) {
 	}
 	if !diverted.Load() {
 		t.Error("we did not cut the stream in the window")
-	}
-	// Our own dials do not even begin.
-	ctx, cancel := context.WithTimeout(r.ctx, 300*time.Millisecond)
-	defer cancel()
-	if _, err := m.DialContext(ctx, "tcp", "other.test:"+r.port); !errors.Is(err, context.DeadlineExceeded) || len(r.spy.to("other.test")) > 0 {
-		t.Errorf("a dial in the window: %v", err)
 	}
 	close(release)
 
@@ -383,35 +376,50 @@ func TestCircuitExtendedByAnotherIsClosed(t *testing.T) {
 	r.steered(m)
 }
 
-func TestNoLiveConsensus(t *testing.T) {
-	r := newRig(t, "SocksTimeout 2")
-	w := r.controlWire()
-	times := regexp.MustCompile(`(valid-after|fresh-until|valid-until)([ =])[-0-9]+ [:0-9]+`)
-	w.rewrite(nil, func(line string) string {
-		if found := times.FindStringSubmatch(line); found != nil {
-			hour := map[string]string{"valid-after": "00", "fresh-until": "01", "valid-until": "03"}[found[1]]
-			return times.ReplaceAllString(line, "${1}${2}2001-01-01 "+hour+":00:00")
-		}
-		return line
+func TestOurDialsWaitOutAReload(t *testing.T) {
+	onModel(t, modelConfig{torrc: map[string]string{optLeaveStreams: "0"}}, func(r *modelRig) {
+		m := r.attach()
+		r.change(func(tor *model) {
+			tor.intercept = func(command string) string {
+				if strings.HasPrefix(command, "SETCONF") {
+					return "250 OK" // and nothing is set, so the window stays open
+				}
+				return ""
+			}
+			tor.reload()
+		})
+		dialed := r.dialing(m)
+		time.Sleep(time.Minute)
+		r.change(func(tor *model) {
+			if len(tor.streams)+len(tor.sent) > 0 {
+				r.Error("a dial reached tor in the window")
+			}
+			tor.intercept = nil
+		})
+		dialed()
 	})
-	m := r.attachAt(w.addr, abwrs.New())
-	if err := r.try(m, r.echo); !errors.Is(err, selector.ErrNotLive) || !strings.Contains(err.Error(), "2001-01-01 03:00:00") {
-		t.Errorf("got %v", err)
-	}
-	if r.try(r.app(), r.echo) == nil {
-		t.Error("another application's stream got through")
-	}
-	// A stream gives tor time to fetch a new one.
-	r.spy.set("SocksTimeout", "120")
-	waiting := r.held()
-	r.until(m, "the stream waits", func() bool { return len(m.router.queue) > 0 && errors.Is(m.outlook.paused, selector.ErrNotLive) })
-	w.rewrite(nil, nil)
-	r.must(<-waiting)
-	for _, s := range r.spy.to("site.test") {
-		if len(s.tried) > 0 {
-			t.Error("a stream left")
+}
+
+func TestNoLiveConsensus(t *testing.T) {
+	onModel(t, modelConfig{}, func(r *modelRig) {
+		m := r.attach()
+		var until time.Time
+		r.change(func(tor *model) {
+			until = tor.validAfter.Add(3 * time.Hour)
+			tor.setLink(linkRefusing)
+			tor.sleep(2 * day)
+		})
+		if err := r.try(m, site); !errors.Is(err, selector.ErrNotLive) || !strings.Contains(err.Error(), until.Format(time.DateTime)) {
+			r.Errorf("got %v", err)
 		}
-	}
+		if r.try(r.app("browser"), site) == nil || len(r.sent()) > 0 {
+			r.Error("a stream left")
+		}
+		// A stream gives tor time to fetch a new one.
+		dialed := r.dialing(r.app("browser"))
+		r.setLink(linkUp)
+		dialed()
+	})
 }
 
 func TestNoConsensusAtAll(t *testing.T) {

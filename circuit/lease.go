@@ -11,6 +11,7 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/torversion"
 )
 
 // The options of tor's that a Manager sets.
@@ -44,6 +45,7 @@ type note struct {
 type lease struct {
 	clock     clock
 	steering  steering // unless we choose paths, tor's options are only read
+	version   torversion.Version
 	options   []string // those to read, of the ones that this tor has
 	foundFree bool     // no other Manager had left a note
 	ownTor    bool     // we started tor, so there is nothing to give back
@@ -60,17 +62,17 @@ type lease struct {
 // join takes the lease on a new connection. It refuses a tor that would not say
 // when a stream waits for us, or how it is isolated.
 func (l *lease) join(ctx context.Context, conn *control.Conn) error {
-	version, err := conn.GetInfo(ctx, "version")
+	text, err := conn.GetInfo(ctx, "version")
 	if err != nil {
 		return err
 	}
-	v := make([]int, 3)
-	if _, err := fmt.Sscanf(version, "%d.%d.%d", &v[0], &v[1], &v[2]); err != nil || slices.Compare(v, []int{0, 4, 7}) < 0 {
-		return fmt.Errorf("tor %q cannot be steered: it takes 0.4.7 or later", version)
+	l.version, err = torversion.Parse(text)
+	if err != nil || l.version.Before(torversion.Version{0, 4, 7}) {
+		return fmt.Errorf("tor %q cannot be steered: it takes 0.4.7 or later", text)
 	}
 	// One unknown name fails a whole GETCONF.
 	l.options = slices.DeleteFunc(slices.Concat(leasedOptions, configOptions), func(name string) bool {
-		return name == optConflux && slices.Compare(v, []int{0, 4, 8}) < 0
+		return name == optConflux && l.version.Before(torversion.Version{0, 4, 8})
 	})
 	if !l.ownTor && l.since == 0 {
 		if err := findFilter(ctx, conn); err != nil {

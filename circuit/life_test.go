@@ -18,6 +18,7 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/testkit/race"
+	"github.com/waterfill/waterfill/internal/torversion"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/wf"
 )
@@ -62,14 +63,14 @@ type life struct {
 
 func newLife(t *testing.T, seed uint64) *life {
 	l := &life{T: t, rand: rand.New(rand.NewPCG(seed, 90)), guards: selector.NewGuards(), done: map[string]int{}}
+	c := modelConfig{version: []torversion.Version{newerTor, olderTor}[seed%2]}
 	switch seed % 3 {
-	case 0: // as on the public network
-		l.tor = newModel(t, "guard-n-primary-guards-to-use=2", nil)
-	case 1:
-		l.tor = newModel(t, "", nil)
+	case 0:
+		c.params = twoGuards
 	case 2:
-		l.tor, l.oneGuard = newModel(t, "", map[string]string{"NumPrimaryGuards": "1"}), true
+		c.torrc, l.oneGuard = oneGuard, true
 	}
+	l.tor = newModel(t, c)
 	l.start = l.now()
 	l.attach()
 	t.Cleanup(func() {
@@ -142,6 +143,7 @@ func (l *life) live(span time.Duration) {
 		{"idling", 5, l.idle},
 		{"sleep", 10, l.sleep},
 		{"an outage", 16, l.outage},
+		{"a change of network", 3, l.changeNetwork},
 		{"a reload", 4, func() { l.during(func() { l.befall(l.tor.reload) }) }},
 		{"a restart of tor", 4, l.restart},
 		{"a restart of ours", 2, l.rejoin},
@@ -182,10 +184,8 @@ func (l *life) dial() *attempt {
 		defer close(a.ended)
 		if user == "" {
 			a.conn, a.err = m.Dial("tcp", fmt.Sprint("site.test:", port))
-		} else if a.conn, a.err = l.tor.dial(l.Context(), "tcp", modelSocks); a.err == nil {
-			if a.err = socksConnect(a.conn, user, "x", "site.test", port); a.err != nil {
-				a.conn.Close()
-			}
+		} else {
+			a.conn, a.err = app{l.tor, user, "x"}.Dial("tcp", fmt.Sprint("site.test:", port))
 		}
 		if a.at = time.Now(); a.at.Sub(began) > 131*time.Second {
 			l.Errorf("a stream took %v to end: %v", a.at.Sub(began), a.err)
@@ -204,7 +204,7 @@ func (l *life) allowance() time.Duration {
 		limit = 12 * time.Second // a probe, or tor's wait for a silent stream
 		// One outage puts at most the guards in use under embargo.
 		if l.oneGuard || l.troubledTwice {
-			limit += embargo
+			limit += embargoOf(l.tor.version)
 		}
 	}
 	l.tor.do(func() {
@@ -280,7 +280,7 @@ func (l *life) sleep() {
 	d := l.between(2*time.Minute, 3*day)
 	if l.rand.IntN(10) == 0 {
 		d = -l.between(2*time.Minute, time.Hour) // no sleep, but a clock that is set back
-		time.Sleep(-d + embargo)
+		time.Sleep(-d + oldEmbargo)
 	}
 	nap := func() { l.befall(func() { l.tor.sleep(d) }) }
 	switch l.rand.IntN(3) {
@@ -319,8 +319,18 @@ func (l *life) endOutage(after time.Duration) {
 	a := l.dial()
 	time.Sleep(after)
 	l.befall(func() { l.tor.setLink(linkUp) })
-	l.troubledUntil = time.Now().Add(embargo)
+	l.troubledUntil = time.Now().Add(oldEmbargo)
 	l.mustConnect(a)
+}
+
+func (l *life) changeNetwork() {
+	l.mustConnect(l.dial())
+	l.befall(l.tor.changeNetwork)
+	began, a := time.Now(), l.dial()
+	if <-a.ended; a.err != nil || a.at.Sub(began) > 90*time.Second {
+		l.failf("a stream took %v: %v", a.at.Sub(began), a.err)
+	}
+	time.Sleep(deadTimeout) // until then, each circuit that is left may cost a stream ten seconds
 }
 
 func (l *life) restart() {
@@ -369,10 +379,10 @@ func (l *life) breakControl() {
 func (l *life) killGuard() {
 	l.mustConnect(l.dial())
 	victim := l.guards.Status()[slices.IndexFunc(l.guards.Status(), func(g selector.GuardStatus) bool { return g.Primary })].Identity
-	l.befall(func() { l.tor.kill(victim) })
+	l.befall(func() { l.tor.spoil(victim, guardRefuses) })
 	l.excused, l.troubledUntil = true, time.Now().Add(time.Hour)
 	l.browse()
-	l.befall(func() { clear(l.tor.dead) })
+	l.befall(func() { clear(l.tor.faults) })
 	time.Sleep(10 * time.Minute) // until it is due for another try
 }
 

@@ -13,49 +13,41 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/net/proxy"
-
 	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/wf"
 )
 
 func TestConcurrentDials(t *testing.T) {
-	const dials = 500
-	r := newRig(t)
-	m := r.attach()
-	d, err := m.NewDialer(wf.New())
-	r.must(err)
-	var wg, connected sync.WaitGroup
-	connected.Add(dials)
-	for i := range dials {
-		// Fifty identities need more circuits than may be built at once.
-		via := []proxy.ContextDialer{m, d, socks(r.tor.SocksAddr(), fmt.Sprint("user", i%50), "x")}[i%3]
-		wg.Go(func() {
-			c, err := via.DialContext(r.ctx, "tcp", r.echo)
-			connected.Done()
-			if err == nil {
-				defer c.Close()
-				connected.Wait()
-				err = ping(c)
-			}
-			if err != nil {
-				t.Error(err)
-			}
-		})
-	}
-	wg.Wait()
-	m.catchUp(r.ctx)
-	if n := r.spy.verify(); n != dials {
-		t.Errorf("%d of %d streams were steered", n, dials)
-	}
-	users := map[control.CircuitID]string{}
-	for _, s := range r.spy.to("site.test") {
-		if user, ok := users[s.circuit]; ok && user != s.first.Username {
-			t.Errorf("circuit %d carried both %s and %s", s.circuit, user, s.first.Username)
+	onModel(t, modelConfig{}, func(r *modelRig) {
+		const dials = 500
+		var steered atomic.Int32
+		m := r.attach(OnPath(func(Stream) { steered.Add(1) }))
+		d, err := m.NewDialer(reporting{wf.New(), r.tor})
+		r.must(err)
+		var wg sync.WaitGroup
+		for i := range dials {
+			// Fifty identities need more circuits than may be built at once.
+			via := []dialer{m, d, r.app(fmt.Sprint("user", i%50))}[i%3]
+			wg.Go(func() {
+				if err := r.try(via, site); err != nil {
+					r.Error(err)
+				}
+			})
 		}
-		users[s.circuit] = s.first.Username
-	}
+		wg.Wait()
+		users := map[control.CircuitID]string{}
+		for _, s := range r.sent() {
+			user, _, _ := strings.Cut(s.fields, " ")
+			if other, ok := users[s.circuit]; ok && other != user {
+				r.Errorf("circuit %d carried both %s and %s", s.circuit, other, user)
+			}
+			users[s.circuit] = user
+		}
+		if steered.Load() != dials || len(users) != 52 {
+			r.Errorf("%d of %d streams were steered, on %d circuits", steered.Load(), dials, len(users))
+		}
+	})
 }
 
 // TestSoak is not parallel, since it counts the process's goroutines and memory.
@@ -152,24 +144,34 @@ func (r *rig) onlySpareCircuitsRemain(m *Manager) {
 	})
 }
 
-func TestSurplusCircuitsAreClosed(t *testing.T) {
-	r := newRig(t, "ConfluxEnabled 0")
-	m := r.attach()
-	r.settle(m)
-	for range maxSpare + 5 {
-		r.until(m, "another circuit is launched", func() bool {
-			if m.outlook.paused != nil {
-				return false
-			}
-			path, err := m.main.draw(m.outlook.network, selector.Request{Target: firstTarget, Now: time.Now()})
-			if err == nil {
-				m.pool.launch(m.main.lane, path)
-			}
-			return err == nil
-		})
+// launchSpare starts a circuit that nobody has asked for. The caller holds the Manager's lock.
+func launchSpare(t testing.TB, m *Manager) *circuit {
+	path, err := m.main.draw(m.outlook.network, selector.Request{Target: firstTarget, Now: m.opts.clock.wall()})
+	if err != nil {
+		t.Error(err)
+		return nil
 	}
-	r.until(m, "they are built", func() bool { return m.pool.building() == 0 })
-	r.onlySpareCircuitsRemain(m)
+	return m.pool.launch(m.main.lane, path)
+}
+
+func (r *modelRig) launchSpares(m *Manager, n int) {
+	m.mu.Lock()
+	for range n {
+		launchSpare(r, m)
+	}
+	m.unlock()
+	time.Sleep(idleSweep + time.Second)
+}
+
+func TestSurplusCircuitsAreClosed(t *testing.T) {
+	onModel(t, modelConfig{}, func(r *modelRig) {
+		r.launchSpares(r.attach(), maxSpare+5)
+		r.change(func(tor *model) {
+			if len(tor.circuits) != maxSpare {
+				r.Errorf("tor has %d circuits", len(tor.circuits))
+			}
+		})
+	})
 }
 
 func hasUserStreams(m *Manager) bool {

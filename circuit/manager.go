@@ -50,6 +50,8 @@ type Manager struct {
 	lease    lease
 	follower follower
 	sharer   sharer
+	// warnedOfVersion is set once the user has heard that tor's series has ended.
+	warnedOfVersion bool
 
 	// weighing is held, before mu, while selectors are given a network. The
 	// outlook's network is written under both.

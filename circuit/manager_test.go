@@ -22,6 +22,7 @@ import (
 	"github.com/waterfill/waterfill/internal/testkit/sitetest"
 	"github.com/waterfill/waterfill/internal/testkit/tortest"
 	"github.com/waterfill/waterfill/internal/torproc"
+	"github.com/waterfill/waterfill/internal/torversion"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/wf"
@@ -361,28 +362,24 @@ func TestTorsOwnCircuits(t *testing.T) {
 }
 
 func TestLogsKeepSecrets(t *testing.T) {
-	r := newRig(t, "ExitNodes e4")
-	for _, asked := range []bool{false, true} {
-		var opts []Option
-		if asked {
-			opts = append(opts, LogDestinations())
-		}
-		m := r.attach(opts...)
-		app := socks(r.tor.SocksAddr(), "secret-user", "secret-password")
-		r.must(r.try(app, r.echo))
-		if r.try(app, "missing.test:80") == nil || r.try(app, "[::1]:54321") == nil {
-			t.Fatal("an impossible stream connected")
-		}
-		r.must(m.Close())
-		log := r.log.String()
-		if !strings.Contains(log, "stream refused") || strings.Contains(log, "secret") || strings.Contains(log, userPrefix) {
-			t.Errorf("the log lacks a refusal or holds a credential:\n%s", log)
-		}
-		for _, text := range []string{"site.test", "missing.test", "[::1]", "port 54321"} {
-			if strings.Contains(log, text) != asked {
-				t.Errorf("LogDestinations is %v; is %q in the log?\n%s", asked, text, log)
+	for asked, opts := range map[bool][]Option{false: nil, true: {LogDestinations()}} {
+		onModel(t, modelConfig{}, func(r *modelRig) {
+			m := r.attach(opts...)
+			browser := r.app("secret-user")
+			r.must(errors.Join(r.try(browser, site), r.try(m, site)))
+			if r.try(browser, "missing.test:80") == nil || r.try(browser, "[2001:db8::1]:54321") == nil {
+				r.Fatal("an impossible stream connected")
 			}
-		}
+			r.must(m.Close())
+			if r.logged("stream refused") != 2 || r.logged("secret")+r.logged(userPrefix) > 0 {
+				r.Error("the log lacks a refusal or holds a credential")
+			}
+			for _, text := range []string{"site.test", "missing.test", "2001:db8::1", "port 54321"} {
+				if (r.logged(text) > 0) != asked {
+					r.Errorf("LogDestinations is %v; is %q in the log?", asked, text)
+				}
+			}
+		})
 	}
 }
 
@@ -406,43 +403,35 @@ func TestStuckLogsHoldNothingUp(t *testing.T) {
 	r.must(m.Close())
 }
 
-// The wire makes tor look like a 0.4.7, which has never heard of conflux.
-func TestOldestTor(t *testing.T) {
-	r := newRig(t)
-	w := r.controlWire()
-	posingAs := func(version string) {
-		w.rewrite(func(line string) string { return strings.Replace(line, optConflux, "NoSuchOption", 1) }, func(line string) string {
-			if strings.HasPrefix(line, "250-version=") {
-				return "250-version=" + version + "\r\n"
+func TestOldTors(t *testing.T) {
+	onModel(t, modelConfig{version: torversion.Version{0, 4, 6, 10}}, func(r *modelRig) {
+		if _, err := r.join(abwrs.New()); err == nil || !strings.Contains(err.Error(), "0.4.7 or later") {
+			r.Errorf("with 0.4.6: %v", err)
+		}
+	})
+	for version, warnings := range map[torversion.Version]int{{0, 4, 7, 16}: 1, {0, 4, 8, 21}: 1, olderTor: 0, newerTor: 0} {
+		onModel(t, modelConfig{version: version}, func(r *modelRig) {
+			m := r.attach()
+			r.path(m)
+			r.change((*model).halt)
+			r.change((*model).boot)
+			r.path(m)
+			if n := r.logged(fmt.Sprintf("level=WARN msg=%q version=%v", torversion.EndedWarning, version)); n != warnings {
+				r.Errorf("tor %v, joined twice, drew %d warnings", version, n)
 			}
-			return line
 		})
 	}
-	posingAs("0.4.6.10")
-	if _, err := Attach(r.ctx, w.addr, abwrs.New(), r.options()...); err == nil || !strings.Contains(err.Error(), "0.4.7 or later") {
-		t.Errorf("with 0.4.6: %v", err)
-	}
-	posingAs("0.4.7.16")
-	r.must(r.try(r.attachAt(w.addr, abwrs.New()), r.echo))
 }
 
-// Tor exempts a service that asks for proof of work from SocksTimeout. The wire
-// has tor outlast the limit that we know of.
+// Tor exempts a service that asks for proof of work from SocksTimeout.
 func TestOnionDialOutlastsSocksTimeout(t *testing.T) {
-	r := newRig(t, "MapAddress alias.test "+strings.Repeat("a", 56)+".onion")
-	w := r.controlWire()
-	w.rewrite(func(line string) string {
-		if words := strings.Fields(line); words[0] == "ATTACHSTREAM" && words[2] == "0" {
-			time.Sleep(7 * time.Second)
-			return fmt.Sprintf("CLOSESTREAM %s 3\r\n", words[1])
+	torrc := map[string]string{"MapAddress": "alias.test " + strings.Repeat("a", 56) + ".onion"}
+	onModel(t, modelConfig{torrc: torrc}, func(r *modelRig) {
+		m := r.attach()
+		for _, host := range []string{strings.Repeat("b", 56) + ".onion", "alias.test"} {
+			if err := r.try(m, host+":80"); !errors.Is(err, ErrConnRefused) {
+				r.Errorf("%s: got %v, want tor's own answer", host, err)
+			}
 		}
-		return line
-	}, func(line string) string { return strings.Replace(line, "SocksTimeout=120", "SocksTimeout=1", 1) })
-	m := r.attachAt(w.addr, abwrs.New())
-	r.settle(m)
-	for _, host := range []string{strings.Repeat("b", 56) + ".onion", "alias.test"} {
-		if err := r.try(m, host+":80"); !errors.Is(err, ErrConnRefused) {
-			t.Errorf("%s: got %v, want tor's own answer", host, err)
-		}
-	}
+	})
 }

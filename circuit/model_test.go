@@ -2,6 +2,7 @@ package circuit
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"maps"
 	"strings"
@@ -13,6 +14,7 @@ import (
 	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/internal/pathbias"
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
+	"github.com/waterfill/waterfill/internal/torversion"
 )
 
 // A model is a tor, its machine and its network, for tests under synctest. It
@@ -23,25 +25,35 @@ import (
 //	forgets our options on a reload or a restart       TestReload, TestTorRestarts
 //	when idle, fetches no descriptors until a stream   TestJoinIdleTor
 //	never goes idle while it is steered                TestSleepEndsCircuits
-//	when idle, closes unused circuits                  TestIdleTorIsLeftInPeace
-//	closes circuits that have been dirty too long      TestDirtyCircuitsExpire
+//	when idle, closes unused circuits                  TestIdleTorClosesUnusedCircuits
 //	when dormant, fetches nothing, even if restarted   TestTorSavedAsDormant
 //	keeps a stale consensus, and backs off             TestJoinTorWithAStaleCache, TestTorHasBackedOff
 //	reports a sleep, and gives up its circuits         TestSleepEndsCircuits
-//	bars a relay that it had no route to               TestTorsEmbargo
-//	fails a first hop that is refused                  TestDeadGuardIsStoodInFor, TestStreamOutlastsAnOutage
-//	waits for a silent guard; detaches a silent stream TestSilentGuardMissesItsDeadline, TestSilentExitIsReplaced
+//	bars a relay that it had no route to, if older     TestTorsEmbargo
+//	fails a circuit that gets no connection            TestDeadGuardIsStoodInFor, TestCachedDirectoryIsNotReadiness
+//	waits for a connection that is not answered        TestSilentGuardMissesItsDeadline
+//	fails a first hop when its connection closes       TestTorLosesAnEstablishedConnection
+//	replaces a connection when a first hop times out   TestTorReplacesADeadConnection
+//	detaches a silent stream, and one that is refused  TestSilentExitIsReplaced, TestRetriesAndErrors
 type model struct {
-	t      *testing.T
-	params string
+	t *testing.T
+	modelConfig
 
-	mu    sync.Mutex
-	slept time.Duration // how far the wall clock is ahead of the monotonic one
-	link  linkState
-	dead  map[consensusparse.Fingerprint]bool
+	mu     sync.Mutex
+	slept  time.Duration // how far the wall clock is ahead of the monotonic one
+	link   linkState
+	faults map[consensusparse.Fingerprint]guardFault
 	// chosen counts the paths that the selector has drawn and tor has not been asked for.
 	chosen map[[3]consensusparse.Fingerprint]int
-	torrc  map[string]string
+	// withheld are the relays whose descriptors tor does not give, as if they had yet to come.
+	withheld map[consensusparse.Fingerprint]bool
+	// intercept may answer a command in tor's place, and returns "" to leave it to tor.
+	intercept func(command string) (reply string)
+	// cutOffAt makes so many circuits miss tor's learned timeout, with so many hops.
+	cutOffAt struct{ circuits, hops int }
+	// queued holds the events that a command causes, which follow its reply.
+	queued *[]string
+	sent   []sentStream // every try of every stream
 
 	// What tor keeps on disk.
 	validAfter  time.Time // zero if it has no consensus
@@ -56,19 +68,21 @@ type model struct {
 	recent   []string // the last of them, to explain a failure
 }
 
-type linkState uint8
-
-const (
-	linkUp linkState = iota
-	linkNoRoute
-	linkRefusing
-	linkSilent
-)
+type modelConfig struct {
+	version torversion.Version // by default the newer tor
+	params  string
+	torrc   map[string]string
+	// learnedTimeout is tor's limit for building a circuit. It is zero until tor has learnt one.
+	learnedTimeout time.Duration
+	// edit may change each relay before it is published.
+	edit func(i int, r *docgen.Relay)
+}
 
 // A process is what tor loses when it ends.
 type process struct {
 	conf        map[string]string
 	controllers map[*controller]bool
+	conns       map[consensusparse.Fingerprint]*modelConn // those that new circuits take
 	circuits    map[control.CircuitID]*modelCircuit
 	streams     map[control.StreamID]*modelStream
 	lastID      uint64
@@ -84,20 +98,21 @@ type process struct {
 
 const modelGuards, modelRelays = 30, 50
 
-func newModel(t *testing.T, params string, torrc map[string]string) *model {
+func newModel(t *testing.T, c modelConfig) *model {
 	m := &model{
-		t: t, params: params, lastUseSeen: time.Now(),
-		dead: map[consensusparse.Fingerprint]bool{}, chosen: map[[3]consensusparse.Fingerprint]int{},
-		torrc: map[string]string{
-			optLeaveStreams: "1", optNoPrediction: "0", "UseEntryGuards": "1", "EnforceDistinctSubnets": "1", "UseGuardFraction": "auto",
-			"NumEntryGuards": "0", "NumPrimaryGuards": "0", "GuardLifetime": "0", "MaxCircuitDirtiness": "600", "CircuitBuildTimeout": "0",
-			"SocksTimeout": "120", "ClientUseIPv4": "1", "MaxClientCircuitsPending": "32", "PathsNeededToBuildCircuits": "-1",
-		},
+		t: t, modelConfig: c, lastUseSeen: time.Now(), chosen: map[[3]consensusparse.Fingerprint]int{},
+		faults: map[consensusparse.Fingerprint]guardFault{}, withheld: map[consensusparse.Fingerprint]bool{},
+	}
+	m.version = cmp.Or(c.version, newerTor)
+	m.torrc = map[string]string{
+		optLeaveStreams: "1", optNoPrediction: "0", "UseEntryGuards": "1", "EnforceDistinctSubnets": "1", "UseGuardFraction": "auto",
+		"NumEntryGuards": "0", "NumPrimaryGuards": "0", "GuardLifetime": "0", "MaxCircuitDirtiness": "600", "CircuitBuildTimeout": "0",
+		"SocksTimeout": "120", "ClientUseIPv4": "1", "MaxClientCircuitsPending": "32", "PathsNeededToBuildCircuits": "-1",
 	}
 	for _, name := range pathbias.Options {
 		m.torrc[name] = "-1"
 	}
-	maps.Copy(m.torrc, torrc)
+	maps.Copy(m.torrc, c.torrc)
 	m.do(m.boot)
 	t.Cleanup(func() { m.do(m.halt) })
 	return m
@@ -135,7 +150,7 @@ func (m *model) option(o *options) {
 func (m *model) boot() {
 	m.process = &process{
 		conf: maps.Clone(m.torrc), controllers: map[*controller]bool{}, barredUntil: map[consensusparse.Fingerprint]time.Time{},
-		circuits: map[control.CircuitID]*modelCircuit{}, streams: map[control.StreamID]*modelStream{},
+		conns: map[consensusparse.Fingerprint]*modelConn{}, circuits: map[control.CircuitID]*modelCircuit{}, streams: map[control.StreamID]*modelStream{},
 	}
 	if m.wall().Sub(m.validAfter) > 5*24*time.Hour {
 		m.validAfter = time.Time{}
@@ -222,6 +237,9 @@ func (m *model) publish(at time.Time) {
 		if i >= modelGuards {
 			r.Flags = []string{docgen.Middle, docgen.Exit}[i%2]
 		}
+		if m.edit != nil {
+			m.edit(i, &r)
+		}
 		n.Relays = append(n.Relays, r)
 	}
 	m.validAfter, m.consensus, m.listed = at, n.Consensus(), map[consensusparse.Fingerprint]string{}
@@ -253,31 +271,6 @@ func (m *model) sleep(d time.Duration) {
 	m.event("STATUS_CLIENT NOTICE CIRCUIT_NOT_ESTABLISHED REASON=CLOCK_JUMPED")
 	m.abandonCircuits()
 	m.after(time.Second, m.fetch)
-}
-
-func (m *model) setLink(state linkState) {
-	if m.link = state; m.process == nil {
-		return
-	}
-	for _, c := range sorted(m.circuits) {
-		switch {
-		case state == linkUp && c.stalled:
-			m.extend(c)
-		case state == linkNoRoute || state == linkRefusing:
-			m.closeCircuit(c, "CHANNEL_CLOSED")
-		}
-	}
-	m.after(3*time.Second, m.fetch)
-}
-
-// kill makes a guard refuse connections.
-func (m *model) kill(guard consensusparse.Fingerprint) {
-	m.dead[guard] = true
-	for _, c := range sorted(m.circuits) {
-		if c.path[0] == guard {
-			m.closeCircuit(c, "CHANNEL_CLOSED")
-		}
-	}
 }
 
 func (m *model) reload() {

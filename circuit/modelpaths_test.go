@@ -7,11 +7,13 @@ import (
 	"maps"
 	"net"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/torversion"
 )
 
 // These are the model's circuits and streams.
@@ -19,6 +21,7 @@ import (
 type modelCircuit struct {
 	id                control.CircuitID
 	path              []consensusparse.Fingerprint
+	conn              *modelConn
 	reached           int
 	stalled, unusable bool
 	orphan            bool // has outlived a control connection
@@ -32,6 +35,14 @@ type modelStream struct {
 	client             net.Conn // nil for a controller's lookup
 	circuit            *modelCircuit
 	pending, connected bool // pending is for tor to attach
+	onion              bool // is with a service that asks for proof of work, and so exempt from SocksTimeout
+}
+
+// A sentStream is a stream as it went to an exit.
+type sentStream struct {
+	target, fields string
+	circuit        control.CircuitID
+	exit           consensusparse.Fingerprint
 }
 
 func sorted[K cmp.Ordered, V *modelCircuit | *modelStream](all map[K]V) (list []V) {
@@ -58,31 +69,65 @@ func (m *model) launch(path []consensusparse.Fingerprint) string {
 			m.t.Errorf("tor was asked for %v, which the selector did not choose", path)
 		}
 	}
-	switch guard := path[0]; {
-	case slices.ContainsFunc(path, func(hop consensusparse.Fingerprint) bool { return !m.fetched[m.listed[hop]] }):
+	if slices.ContainsFunc(path, func(hop consensusparse.Fingerprint) bool { return !m.has(hop) }) {
 		return "552 No descriptor"
-	case m.wall().Before(m.barredUntil[guard]):
-		return "551 Couldn't start circuit"
-	case m.link == linkNoRoute:
-		m.barredUntil[guard] = m.wall().Add(time.Minute)
-		m.event("ORCONN $%v FAILED REASON=NOROUTE", guard)
+	}
+	conn := m.connectionTo(path[0])
+	if conn == nil {
 		return "551 Couldn't start circuit"
 	}
 	m.lastID++
-	c := &modelCircuit{id: control.CircuitID(m.lastID), path: path}
+	c := &modelCircuit{id: control.CircuitID(m.lastID), path: path, conn: conn}
 	m.circuits[c.id] = c
-	m.after(300*time.Millisecond, func() { m.extend(c) })
+	m.event("CIRC %s", c.line(control.Launched))
+	if conn.established {
+		m.create(c)
+	}
 	return fmt.Sprint("250 EXTENDED ", c.id)
 }
 
+// has reports whether tor has a relay's descriptor.
+func (m *model) has(relay consensusparse.Fingerprint) bool {
+	return m.fetched[m.listed[relay]] && !m.withheld[relay]
+}
+
+// create sends a circuit's first cell, and starts tor's timers.
+func (m *model) create(c *modelCircuit) {
+	unanswered := func() bool { return m.circuits[c.id] == c && c.reached == 0 }
+	m.after(200*time.Millisecond, func() { m.extend(c) })
+	reason := control.Reason("TIMEOUT")
+	if m.learnedTimeout > 0 {
+		reason = "MEASUREMENT_EXPIRED"
+		m.after(m.learnedTimeout, func() {
+			if unanswered() {
+				m.cutOff(c)
+			}
+		})
+	}
+	m.after(firstHopTimeout, func() {
+		if unanswered() {
+			m.retire(c.conn)
+			m.closeCircuit(c, reason)
+		}
+	})
+}
+
+// cutOff reports a circuit that has missed the learned timeout. It goes on, to be measured.
+func (m *model) cutOff(c *modelCircuit) { m.event("CIRC %s REASON=TIMEOUT", c.line(control.Failed)) }
+
 func (m *model) extend(c *modelCircuit) {
-	switch c.stalled = m.link == linkSilent; {
+	fault := m.faults[c.path[0]]
+	c.stalled = m.silent(c) || fault == guardIgnores
+	switch {
 	case m.circuits[c.id] != c || c.stalled:
-	case m.link != linkUp || m.dead[c.path[0]]:
-		m.event("ORCONN $%v FAILED REASON=CONNECTREFUSED", c.path[0])
-		m.closeCircuit(c, "CHANNEL_CLOSED")
+	case fault == guardHangsUp:
+		m.breakConn(c.conn)
 	default:
 		for c.reached < len(c.path) {
+			if m.cutOffAt.circuits > 0 && m.cutOffAt.hops == c.reached {
+				m.cutOffAt.circuits--
+				m.cutOff(c)
+			}
 			c.reached++
 			m.event("CIRC %s", c.line(control.Extended))
 		}
@@ -103,6 +148,10 @@ func (m *model) closeCircuit(c *modelCircuit, reason control.Reason) {
 		return
 	}
 	delete(m.circuits, c.id)
+	// An older tor gives up a connection at the end of any circuit that lacks its first hop.
+	if c.reached == 0 && c.conn.established && m.version.Before(torversion.Version{0, 4, 9, 14}) {
+		m.retire(c.conn)
+	}
 	status := control.Failed
 	if c.reached == len(c.path) {
 		status = control.Closed
@@ -124,6 +173,8 @@ func (m *model) abandonCircuits() {
 	}
 }
 
+func (s *modelStream) host() string { return s.target[:strings.LastIndexByte(s.target, ':')] }
+
 func (s *modelStream) line(status control.Status) string {
 	var circuit control.CircuitID
 	if s.circuit != nil {
@@ -144,11 +195,13 @@ func (m *model) open(s *modelStream, status control.Status) {
 	m.streams[s.id] = s
 	m.streamEvent(s, status, "")
 	m.streamEvent(s, control.ControllerWait, "")
-	m.after(120*time.Second, func() { m.expire(s) })
+	timeout, _ := strconv.Atoi(m.conf["SocksTimeout"]) // the tests give numbers
+	m.after(time.Duration(timeout)*time.Second, func() { m.expire(s) })
 }
 
 func (m *model) expire(s *modelStream) {
 	switch {
+	case s.onion:
 	case s.circuit == nil:
 		m.closeStream(s, "TIMEOUT", 6)
 	case !s.connected && m.streams[s.id] == s:
@@ -160,6 +213,10 @@ func (m *model) expire(s *modelStream) {
 func (m *model) attach(s *modelStream, c *modelCircuit) {
 	m.predict()
 	switch {
+	case c == nil && s.client != nil && isOnion(parseMappings(m.mappings()).rewrite(s.host())):
+		s.onion = true
+		m.after(10*time.Minute, func() { m.closeStream(s, "CONNECTREFUSED", 5) })
+		return
 	case c == nil:
 		s.pending = true
 		return
@@ -174,12 +231,17 @@ func (m *model) attach(s *modelStream, c *modelCircuit) {
 	}
 	s.circuit = c
 	m.streamEvent(s, control.SentConnect, "")
-	silent := m.link == linkSilent
+	m.sent = append(m.sent, sentStream{s.target, s.fields, c.id, c.path[2]})
+	silent := m.silent(c)
 	m.after(map[bool]time.Duration{true: 10 * time.Second, false: 200 * time.Millisecond}[silent], func() {
 		switch {
 		case m.streams[s.id] != s:
 		case silent:
 			m.streamEvent(s, control.Detached, "REASON=TIMEOUT ")
+			s.circuit, c.unusable = nil, true
+			m.streamEvent(s, control.ControllerWait, "")
+		case s.host() == "missing.test":
+			m.streamEvent(s, control.Detached, "REASON=END REMOTE_REASON=RESOLVEFAILED ")
 			s.circuit, c.unusable = nil, true
 			m.streamEvent(s, control.ControllerWait, "")
 		default:
@@ -246,8 +308,13 @@ func (m *model) serveSocks(p *process, c net.Conn) {
 	read(1)
 	user, password := counted(), counted()
 	_, _ = c.Write([]byte{1, 0})
-	read(4)
-	host, port := counted(), read(2)
+	var host string
+	if read(4)[3] == socksIPv6 {
+		host = "[" + net.IP(read(16)).String() + "]"
+	} else {
+		host = counted()
+	}
+	port := read(2)
 	s := &modelStream{
 		client: c, target: fmt.Sprintf("%s:%d", host, int(port[0])<<8|int(port[1])),
 		fields: fmt.Sprintf("SOCKS_USERNAME=%q SOCKS_PASSWORD=%q SESSION_GROUP=-4", user, password),

@@ -13,6 +13,7 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/torversion"
 )
 
 // This is the model's control port.
@@ -66,12 +67,30 @@ func (m *model) serveControl(p *process, c *controller) {
 			if m.process != p {
 				return
 			}
-			verb, args, _ := strings.Cut(strings.TrimSpace(line), " ")
-			c.out <- m.command(c, verb, args) + "\r\n"
+			m.answer(c, strings.TrimSpace(line))
 			if in.Buffered() == 0 {
 				m.attachPending()
 			}
 		})
+	}
+}
+
+// answer replies to a command, and then sends the events that it caused.
+func (m *model) answer(c *controller, command string) {
+	var events []string
+	m.queued = &events
+	var reply string
+	if m.intercept != nil {
+		reply = m.intercept(command)
+	}
+	if reply == "" {
+		verb, args, _ := strings.Cut(command, " ")
+		reply = m.command(c, verb, args)
+	}
+	m.queued = nil
+	c.out <- reply + "\r\n"
+	for _, text := range events {
+		m.broadcast(text)
 	}
 }
 
@@ -80,6 +99,10 @@ func (m *model) event(format string, args ...any) {
 }
 
 func (m *model) broadcast(text string) {
+	if m.queued != nil {
+		*m.queued = append(*m.queued, text)
+		return
+	}
 	for c := range m.controllers {
 		if c.subscribed {
 			c.out <- text
@@ -103,6 +126,9 @@ func (m *model) command(c *controller, verb, args string) string {
 	case "GETCONF":
 		var reply strings.Builder
 		for _, name := range words {
+			if name == optConflux && m.version.Before(torversion.Version{0, 4, 8}) {
+				return "552 Unrecognized configuration key"
+			}
 			if value := m.conf[name]; value != "" {
 				reply.WriteString("250-" + name + "=" + value + "\r\n")
 			}
@@ -165,6 +191,13 @@ func (m *model) command(c *controller, verb, args string) string {
 	return ok
 }
 
+func (m *model) mappings() string {
+	if line := m.conf["MapAddress"]; line != "" {
+		return line + " NEVER"
+	}
+	return ""
+}
+
 func (m *model) info(key string) (value string, known bool) {
 	flag := map[bool]string{true: "1", false: "0"}
 	if span, ok := map[string]time.Duration{"consensus/valid-after": 0, "consensus/fresh-until": time.Hour, "consensus/valid-until": 3 * time.Hour}[key]; ok {
@@ -175,14 +208,16 @@ func (m *model) info(key string) (value string, known bool) {
 	}
 	if id, ok := strings.CutPrefix(key, "md/id/"); ok {
 		identity, _ := consensusparse.ParseFingerprint(id) // a bad one has no descriptor
-		return m.listed[identity], m.fetched[m.listed[identity]]
+		return m.listed[identity], m.has(identity)
 	}
 	switch key {
 	case "version":
-		value = "0.4.9.11"
+		value = m.version.String()
 	case "net/listeners/socks":
 		value = strconv.Quote(modelSocks)
-	case "address-mappings/all", "entry-guards", "status/bootstrap-phase":
+	case "address-mappings/all":
+		value = m.mappings()
+	case "entry-guards", "status/bootstrap-phase":
 	case "dir/status-vote/current/consensus-microdesc":
 		value = string(m.consensus)
 	case keyEnough:

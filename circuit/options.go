@@ -89,11 +89,11 @@ func Password(password string) Option {
 	return func(o *options) { o.password, o.forManager = password, true }
 }
 
-// Logger receives what a Manager has to say. By default that is dropped, and
-// only warnings about the guards, an ignored option or a full disk reach [slog.Default].
-// Records never hold a credential. They name relays only at the debug level,
-// and destinations only with [LogDestinations]. Nothing waits for the logger: if
-// it falls far behind, records are dropped.
+// Logger receives what a Manager has to say. By default that is dropped, and only
+// warnings about the guards, an ignored option, an outdated tor or a full disk reach
+// [slog.Default]. Records never hold a credential. They name relays only at the debug
+// level, and destinations only with [LogDestinations]. Nothing waits for the logger:
+// if it falls far behind, records are dropped.
 func Logger(l *slog.Logger) Option { return func(o *options) { o.logger, o.forManager = l, true } }
 
 // LogDestinations adds each stream's destination to the records about it, and to the [Status].

@@ -3,17 +3,16 @@ package circuit
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/waterfill/waterfill/internal/control"
-	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/internal/torversion"
 )
 
-// This is the behaviour of tor's that an uplink answers.
+// This is the behaviour of a real tor that an uplink answers. The other tests here run on the model.
 func TestTorsEmbargo(t *testing.T) {
 	h := newMachine(t, optNoPrediction+" 1")
 	h.fill(cache{})
@@ -31,123 +30,137 @@ func TestTorsEmbargo(t *testing.T) {
 		if !starts("e4") {
 			t.Error("a refused connection brought an embargo")
 		}
-		time.Sleep(100 * time.Millisecond)
+		h.eventually("the connection has failed", func() bool { return !strings.Contains(h.info("orconn-status"), node("e4").Identity.String()) })
 	}
 	restore := h.loseRoute()
 	if starts("m1") {
 		t.Error("tor started a circuit without a route")
 	}
 	restore()
+	version, err := torversion.Parse(h.info("version"))
+	h.must(err)
+	if embargoOf(version) != oldEmbargo {
+		if !starts("m1") {
+			t.Errorf("tor %v has an embargo", version)
+		}
+		return
+	}
 	h.jump(30 * time.Second)
 	if starts("m1") || !starts("e6") {
 		t.Error("the embargo is not on the relay that was tried, and on that alone")
 	}
-	h.jump(embargo - 30*time.Second)
+	h.jump(oldEmbargo - 30*time.Second)
 	if !starts("m1") {
 		t.Error("the embargo outlasted its minute")
 	}
 }
 
-// afterLostRoute returns a Manager with a stream that began while there was no
-// route, now that the route is back. Meanwhile tor tries the relays named in
-// spoil by itself, as it does with every guard if a directory fetch is due.
-func (h *machine) afterLostRoute(spoil ...string) (m *Manager, first *selector.Relay, dialed func() *Conn) {
-	h.fill(cache{})
-	h.boot()
-	m = h.attach()
-	h.settle(m)
-	first = h.path(m, h.echo).Guard
-	guards := primaries(m)
-	h.Cleanup(func() {
-		if now := primaries(m); !slices.Equal(guards, now) {
-			h.Errorf("the guards were %v, and are %v", guards, now)
+var oneGuard = map[string]string{"NumPrimaryGuards": "1"}
+
+// A stream that began without a route goes by the same guard, as soon as tor allows.
+func TestLostRouteCostsNoGuard(t *testing.T) {
+	onBothModels(t, modelConfig{torrc: oneGuard}, func(r *modelRig) {
+		m := r.attach()
+		first, before := r.path(m).Guard, guardsOf(m)
+		r.setLink(linkNoRoute)
+		dialed := r.dialing(m)
+		time.Sleep(10 * time.Second)
+		r.setLink(linkUp)
+		back := time.Now()
+		if guard := dialed().(*Conn).Path().Guard; guard.Identity != first.Identity || guardsOf(m) != before {
+			r.Errorf("the guard was %v and is %v; the guards are%s", first, guard, guardsOf(m))
+		}
+		if waited := time.Since(back); (waited > 5*time.Second) != (r.tor.version == olderTor) {
+			r.Errorf("the stream waited for %v more", waited)
 		}
 	})
-	for ; ; spoil = nil {
-		restore := h.loseRoute()
-		h.until(m, "the circuits are gone", func() bool { return len(m.pool.circuits) == 0 })
-		for _, name := range spoil {
-			_, _ = h.spy.Do(h.ctx, fmt.Sprint("EXTENDCIRCUIT 0 $", node(name).Identity)) // tor refuses
-		}
-		dialed = h.dialing(m)
-		u, spoilt := &m.pool.uplink, false
-		h.until(m, "the stream waits for a route", func() bool {
-			barred := 0
-			for relay := range u.failed {
-				if u.barredFor(relay, u.clock.now()) > 0 {
-					barred++
-				}
-			}
-			// Ours are the first guard and one for each probe.
-			spoilt = barred > 1 && (u.outage == nil || !u.outage.probing && barred > 1+u.outage.probes)
-			// A refusal that came only after a jump of the clock would start our minute anew.
-			if len(m.router.queue) == 0 || m.router.queue[0].lastErr == nil || m.pool.building() > 0 {
-				return false
-			}
-			return spoilt || errors.Is(m.router.queue[0].lastErr, errNoRoute) && u.outage.probes > 0
-		})
-		if restore(); !spoilt {
-			return m, first, dialed
-		}
-		// Nothing but waiting ends the embargoes that tor has brought on itself.
-		h.jump(embargo)
-		dialed()
-		h.jump(embargo)
-		h.settle(m)
-	}
 }
 
-func TestLostRouteCostsNoGuard(t *testing.T) {
-	h := newMachine(t, "NumPrimaryGuards 1")
-	m, first, dialed := h.afterLostRoute("g1", "g2", "g3", "g4")
-	h.until(m, "the route is found, and the guard awaited", func() bool {
-		return len(m.router.queue) > 0 && errors.Is(m.router.queue[0].lastErr, selector.ErrGuardsPending)
+// Tor tries every guard by itself if a directory fetch is due.
+func TestEmbargoOnEveryGuardCostsNoGuard(t *testing.T) {
+	onModel(t, modelConfig{version: olderTor, torrc: oneGuard}, func(r *modelRig) {
+		m := r.attach()
+		first, before := r.path(m).Guard, guardsOf(m)
+		r.change(func(tor *model) {
+			tor.setLink(linkNoRoute)
+			for i := range modelGuards {
+				tor.connectionTo(modelRelay(i))
+			}
+		})
+		dialed := r.dialing(m)
+		time.Sleep(10 * time.Second)
+		r.setLink(linkUp)
+		if guard := dialed().(*Conn).Path().Guard; guard.Identity != first.Identity || guardsOf(m) != before {
+			r.Errorf("the guard was %v and is %v; the guards are%s", first, guard, guardsOf(m))
+		}
 	})
-	h.jump(embargo)
-	if guard := dialed().Path().Guard; guard.Identity != first.Identity || !maps.Equal(confirmed(m), map[string]bool{first.Nickname: true}) {
-		t.Errorf("the guard was %v and is %v; %v have been used", first, guard, confirmed(m))
-	}
 }
 
 func TestLostRouteCostsNoMinute(t *testing.T) {
-	h := newMachine(t)
-	m, first, dialed := h.afterLostRoute()
-	// The first guard is under embargo for a minute, and then preferred again.
-	if guard := dialed().Path().Guard; guard.Identity == first.Identity || !slices.Contains(primaries(m), guard.Nickname) {
-		t.Errorf("the stream went by %v, after %v; the primary guards are %v", guard, first, primaries(m))
-	}
-	h.jump(embargo)
-	h.eventually("the first guard is back", func() bool {
-		m.NewIdentity()
-		return h.path(m, h.echo).Guard.Identity == first.Identity
+	onModel(t, modelConfig{version: olderTor}, func(r *modelRig) {
+		m := r.attach()
+		first, guards := r.path(m).Guard, primaries(m)
+		r.setLink(linkNoRoute)
+		dialed := r.dialing(m)
+		time.Sleep(10 * time.Second)
+		r.setLink(linkUp)
+		back := time.Now()
+		// The first guard is under embargo for a minute, and then preferred again.
+		guard := dialed().(*Conn).Path().Guard
+		if guard.Identity == first.Identity || !slices.Contains(guards, guard.Nickname) || time.Since(back) > 6*time.Second {
+			r.Errorf("after %v the stream went by %v, and before by %v; the primary guards are %v", time.Since(back), guard, first, guards)
+		}
+		time.Sleep(oldEmbargo)
+		for range spareCircuits {
+			r.freshPath(m)
+		}
+		if guard := r.freshPath(m).Guard; guard.Identity != first.Identity || !slices.Equal(guards, primaries(m)) {
+			r.Errorf("the guard is %v, not %v; the primary guards went from %v to %v", guard, first, guards, primaries(m))
+		}
 	})
 }
 
 func TestStreamOutlastsAnOutage(t *testing.T) {
-	h := newMachine(t, "NumPrimaryGuards 1")
-	h.fill(cache{})
-	h.boot()
-	m := h.attach()
-	first := h.path(m, h.echo).Guard
-	h.link.block(everything)
-	h.until(m, "the circuits are gone", func() bool { return len(m.pool.circuits) == 0 })
-	dialed := h.dialing(m)
-	h.until(m, "every guard has failed several times", func() bool { return m.main.failures > restAfter+4 })
-	h.link.block(nil)
-	if guard := dialed().Path().Guard; guard.Identity != first.Identity || len(confirmed(m)) != 1 {
-		t.Errorf("the guard was %v and is %v; %v have been used", first, guard, confirmed(m))
+	for name, state := range map[string]linkState{"refusing": linkRefusing, "silent": linkSilent} {
+		t.Run(name, func(t *testing.T) {
+			onBothModels(t, modelConfig{torrc: oneGuard}, func(r *modelRig) {
+				m := r.attach()
+				first := r.path(m).Guard
+				r.setLink(state)
+				dialed := r.dialing(m)
+				time.Sleep(100 * time.Second)
+				r.setLink(linkUp)
+				if guard := dialed().(*Conn).Path().Guard; guard.Identity != first.Identity || len(confirmed(m)) != 1 {
+					r.Errorf("the guard was %v and is %v; %v have been used", first, guard, confirmed(m))
+				}
+			})
+		})
 	}
 }
 
+func TestDeadNetworkCostsNoGuards(t *testing.T) {
+	onBothModels(t, modelConfig{}, func(r *modelRig) {
+		m := r.attach()
+		first, guards := r.path(m).Guard, primaries(m)
+		r.setLink(linkRefusing)
+		for range 2 {
+			if err := r.try(m, site); !errors.Is(err, ErrNoCircuit) {
+				r.Errorf("with no network: %v", err)
+			}
+		}
+		r.setLink(linkUp)
+		if guard := r.path(m).Guard; guard.Identity != first.Identity || !slices.Equal(guards, primaries(m)) || len(confirmed(m)) != 1 {
+			r.Errorf("the guard was %v and is %v; the guards are%s", first, guard, guardsOf(m))
+		}
+	})
+}
+
 func TestLostRouteIsNamed(t *testing.T) {
-	h := newMachine(t, "SocksTimeout 3")
-	h.fill(cache{})
-	h.boot()
-	m := h.attach()
-	h.settle(m)
-	h.loseRoute()
-	h.until(m, "the circuits are gone", func() bool { return len(m.pool.circuits) == 0 })
-	if err := h.try(m, h.echo); !errors.Is(err, ErrTimeout) || !errors.Is(err, ErrNoCircuit) || !strings.Contains(err.Error(), "no route") {
-		t.Errorf("got %v", err)
-	}
+	onBothModels(t, modelConfig{}, func(r *modelRig) {
+		m := r.attach()
+		r.setLink(linkNoRoute)
+		if err := r.try(m, site); !errors.Is(err, ErrTimeout) || !errors.Is(err, ErrNoCircuit) || !strings.Contains(err.Error(), "no route") {
+			r.Errorf("got %v", err)
+		}
+	})
 }

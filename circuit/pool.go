@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
 )
 
@@ -31,8 +32,10 @@ type pool struct {
 
 	lanes    []*lane // the first is the Manager's own
 	circuits map[control.CircuitID]*circuit
-	uplink   uplink
-	health   health
+	// connecting holds the connections that tor is establishing, by relay.
+	connecting map[consensusparse.Fingerprint]*connectAttempt
+	uplink     uplink
+	health     health
 	// unproven is set while tor doubts that it can build circuits. It runs no
 	// onion service until it has seen one built, and builds none itself.
 	unproven bool
@@ -62,7 +65,7 @@ func newPool(tor commander, clock clock, log logs, o *outlook, outdated func()) 
 	return &pool{
 		tor: tor, clock: clock, log: log, outlook: o, outdated: outdated,
 		circuits: make(map[control.CircuitID]*circuit), uplink: uplink{tor: tor, clock: clock, log: log},
-		health: health{clock: clock, log: log},
+		connecting: make(map[consensusparse.Fingerprint]*connectAttempt), health: health{clock: clock, log: log},
 	}
 }
 
@@ -115,8 +118,7 @@ func (p *pool) sweep() {
 	for _, c := range p.circuits {
 		switch c.state {
 		case circuitBuilding, circuitLate:
-			// Tor's own timer does not run while it connects to the guard.
-			if now.awakeSince(c.launched) > config.buildTimeout {
+			if p.overdue(c, now) {
 				p.blameGuard(c)
 				p.closeInTor(c)
 				p.fail(c, setback{why: tooSlow(c.reached), newExit: c.reached > 0})
@@ -145,7 +147,7 @@ func (p *pool) nextSweep(now instant) (wait time.Duration, needed bool) {
 	}
 	wait, needed = idleSweep, p.unproven && p.outlook.paused == nil && len(p.lanes) > 0
 	for _, c := range p.circuits {
-		if c.state != circuitOpen {
+		if c.state != circuitOpen && c.state != circuitLate {
 			return busySweep, true
 		}
 		needed = needed || !c.retired || c.streams == 0
@@ -179,6 +181,7 @@ func (p *pool) takeStock(listed []control.Circuit) {
 func (p *pool) startAfresh() {
 	p.retireIf(func(*circuit) bool { return true })
 	p.uplink.reset()
+	clear(p.connecting)
 	for _, l := range p.lanes {
 		l.noteSuccess()
 	}

@@ -48,6 +48,7 @@ func newBench(t *testing.T) *bench {
 	b.use(selector.Rules{})
 	clock := clock{func() time.Time { return b.now.wall }, func() time.Duration { return b.now.mono }}
 	b.pool = newPool(b, clock, newLogs(options{}), &b.outlook, func() {})
+	b.pool.uplink.embargo = oldEmbargo
 	b.pool.lanes, b.pool.waiters = []*lane{b.lane}, b
 	return b
 }
@@ -98,20 +99,6 @@ func (b *bench) down() bool {
 	return slices.ContainsFunc(b.lane.sample(), func(g selector.GuardStatus) bool { return g.Unreachable })
 }
 
-func TestSleepIsNotHeldAgainstAGuard(t *testing.T) {
-	b := newBench(t)
-	b.launch()
-	b.answer("EXTENDCIRCUIT", nil)
-	b.now.wall = b.now.wall.Add(2 * time.Hour)
-	if b.pool.sweep(); b.down() {
-		t.Error("the guard was late for the time that we slept")
-	}
-	b.now = b.now.add(61 * time.Second)
-	if b.pool.sweep(); !b.down() {
-		t.Error("a minute of silence was not held against the guard")
-	}
-}
-
 func TestFirstCircuitGoesAlone(t *testing.T) {
 	b := newBench(t)
 	b.pool.expect(b.lane, firstTarget)
@@ -139,7 +126,7 @@ func TestProbesSpareThePrimaryGuards(t *testing.T) {
 			primary := slices.ContainsFunc(b.lane.sample(), func(g selector.GuardStatus) bool {
 				return g.Primary && strings.Contains(command, g.Identity.String())
 			})
-			if primary || strings.Contains(command, ",") || b.now.since(asked[command]) < embargo {
+			if primary || strings.Contains(command, ",") || b.now.since(asked[command]) < oldEmbargo {
 				t.Fatalf("%s is not one hop, to a reserve that tor would dial", command)
 			}
 			last, asked[command] = b.now, b.now
@@ -227,7 +214,7 @@ func TestSilenceCountsOnlyIfAnotherCircuitWorks(t *testing.T) {
 		}
 		stream(control.New)
 		for _, outcome := range []control.Status{control.Detached, last} {
-			b.sent = nil
+			b.sent, b.now = nil, b.now.add(time.Second)
 			stream(control.ControllerWait)
 			b.answer("EXTENDCIRCUIT", nil)
 			c = b.pool.circuits[b.lastID]

@@ -9,6 +9,7 @@ import (
 
 	"github.com/waterfill/waterfill/internal/preselect"
 	"github.com/waterfill/waterfill/internal/torproc"
+	"github.com/waterfill/waterfill/internal/torversion"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -65,11 +66,14 @@ func Preselect(ctx context.Context, dataDir string, sel selector.Selector, opts 
 	if err != nil {
 		return p, err
 	}
+	log := newLogs(o)
+	defer log.backlog.Flush()
+	if r.LastTor.Ended() {
+		log.urgent.Warn(torversion.EndedWarning, "version", r.LastTor.String())
+	}
 	if r.Foreign > 0 {
-		log := newLogs(o)
 		log.urgent.Warn("tor prefers guards that it drew itself, until they expire; ReplaceGuards drops them",
 			"guards", r.Foreign, "until", r.ForeignUntil.Format(time.DateOnly))
-		log.backlog.Flush()
 	}
 	return Preselection{r.Until, r.ForeignUntil}, nil
 }

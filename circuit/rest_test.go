@@ -10,7 +10,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/waterfill/waterfill/internal/control"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -42,20 +41,25 @@ func TestJoinIdleTor(t *testing.T) {
 	h.awaitInfo("status/circuit-established", "1")
 	h.eventually("tor is idle", func() bool {
 		h.jump(65 * time.Minute)
-		time.Sleep(2 * time.Second)
+		h.spy.awaitSeconds(2)
 		return h.info("dormant") == "1"
 	})
 	h.jump(-time.Duration(h.clock.wall.Load()))
 	h.awaitNewConsensus()
+	const fetching = `Launching \d+ requests? for \d+ microdesc`
+	h.spy.subscribe(eventInfo)
 	h.must(h.spy.Signal(h.ctx, "ACTIVE"))
-	time.Sleep(6 * time.Second) // a tor that wants descriptors asks every five
-	if h.info("status/enough-dir-info") != "0" || h.info("dormant") != "1" {
+	h.spy.awaitSeconds(6) // a tor that wants descriptors asks every five
+	if h.spy.logged(fetching) || h.info("status/enough-dir-info") != "0" || h.info("dormant") != "1" {
 		t.Fatal("an idle tor fetched descriptors")
 	}
 
 	m := h.attach()
 	h.must(h.try(socks(m.SocksAddr(), "", ""), h.echo))
 	h.must(h.try(m, h.echo))
+	if !h.spy.logged(fetching) {
+		t.Error("tor's log does not show the fetch, so it proved nothing before")
+	}
 	lookups := h.spy.to(wakeAddr)
 	if len(lookups) == 0 || slices.ContainsFunc(lookups, func(s seenStream) bool { return len(s.tried) > 0 || !s.closed }) {
 		t.Errorf("the lookups that wake tor must end without leaving: %+v", lookups)
@@ -81,8 +85,8 @@ func TestTorSavedAsDormant(t *testing.T) {
 
 	rest()
 	h.boot()
-	time.Sleep(3 * time.Second)
-	if !h.torTime("consensus/valid-after").IsZero() {
+	h.spy.awaitSeconds(3)
+	if h.info("orconn-status") != "" || !h.torTime("consensus/valid-after").IsZero() {
 		t.Fatal("a dormant tor fetched a consensus")
 	}
 	// As under bine, tor is joined while offline, and nobody dials until it has bootstrapped.
@@ -165,38 +169,40 @@ func TestSleepEndsCircuits(t *testing.T) {
 	}
 }
 
-func TestIdleTorIsLeftInPeace(t *testing.T) {
+func TestIdleTorClosesUnusedCircuits(t *testing.T) {
 	// Until tor has learnt its build timeout, it keeps unused circuits for three minutes.
 	h := newMachine(t, "CircuitsAvailableTimeout 1", "LearnCircuitBuildTimeout 0")
 	h.fill(cache{})
 	h.boot()
 	m := h.attach()
 	h.settle(m)
-	ours := func() (ids []control.CircuitID) {
-		h.spy.sync()
-		h.spy.mu.Lock()
-		defer h.spy.mu.Unlock()
-		for id, c := range h.spy.circuits {
-			if c.Purpose == "GENERAL" && len(c.BuildFlags) == 0 {
-				ids = append(ids, id)
-			}
-		}
-		return ids
-	}
-	pass := func() {
-		h.jump(35 * time.Second) // tor looks for unused circuits every 30
-		time.Sleep(1500 * time.Millisecond)
-	}
-	pass()
-	h.until(m, "tor has closed the spare circuits", func() bool { return len(m.pool.circuits) == 0 })
-	before := ours()
-	pass()
-	pass()
-	if after := ours(); len(after) != len(before) {
-		t.Errorf("with no stream, the circuits went from %v to %v", before, after)
-	}
+	h.jump(35 * time.Second) // tor looks for unused circuits every 30
+	h.until(m, "tor has closed the spare circuits, and we want no more", func() bool {
+		return len(m.pool.circuits)+len(m.main.expected) == 0
+	})
 	h.must(h.try(m, h.echo))
 	h.settle(m)
+}
+
+func TestIdleTorIsLeftInPeace(t *testing.T) {
+	onModel(t, modelConfig{}, func(r *modelRig) {
+		m := r.attach()
+		r.change(func(tor *model) { tor.abandonCircuits() })
+		launches := func() (n int) {
+			r.change(func(tor *model) { n = tor.launches })
+			return n
+		}
+		before := launches()
+		time.Sleep(time.Hour)
+		if n := launches() - before; n != 0 {
+			r.Errorf("with no stream, %d circuits were built", n)
+		}
+		r.path(m)
+		time.Sleep(time.Second)
+		if n := launches() - before; n != 1+spareCircuits {
+			r.Errorf("a stream brought %d circuits", n)
+		}
+	})
 }
 
 // Tor waits longer after each failed download. A stream makes it start afresh.
@@ -214,21 +220,22 @@ func TestTorHasBackedOff(t *testing.T) {
 	const leastWait = "ClientBootstrapConsensusFallbackDownloadInitialDelay"
 	h.spy.set(leastWait, "3600")
 	h.jump(age)
-	h.eventually("tor means to wait", func() bool {
+	meansToWait := func() bool {
 		first, _, _ := strings.Cut(h.info("downloads/networkstatus/microdesc/bootstrap"), "\n")
 		next, err := time.Parse(time.DateTime, strings.TrimPrefix(first, "next-attempt-at "))
 		return err == nil && time.Until(next) > 30*time.Minute
-	})
+	}
+	h.eventually("tor means to wait", meansToWait)
 	// Tor notices that its consensus is stale every two minutes, or when a guard fails.
 	h.eventually("tor knows that it cannot build circuits", func() bool {
 		_, _ = h.spy.Do(h.ctx, "EXTENDCIRCUIT 0") // it fails, now or later
-		time.Sleep(time.Second)
+		h.spy.awaitSeconds(1)
 		return h.info(keyEnough) == "0"
 	})
 	h.spy.set(leastWait, "0")
 	h.link.block(nil)
-	time.Sleep(3 * time.Second)
-	if time.Since(h.torTime("consensus/valid-after")) < age {
+	h.spy.awaitSeconds(3)
+	if !meansToWait() || time.Since(h.torTime("consensus/valid-after")) < age {
 		t.Fatal("tor has not backed off")
 	}
 	guard := h.dialing(m)().Path().Guard

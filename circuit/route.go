@@ -59,8 +59,10 @@ func (r *router) flush() (after []func()) {
 	for r.stirred {
 		r.stirred = false
 		r.queue = slices.DeleteFunc(r.queue, func(s *stream) bool { return s.state != streamWaiting })
+		now := r.clock.now()
 		for _, s := range r.queue {
-			if s.state == streamWaiting && s.circuit == nil && !r.route(s) {
+			needsCircuit := s.state == streamWaiting && (s.circuit == nil || s.circuit.stalled(now))
+			if needsCircuit && !r.route(s) {
 				break
 			}
 		}
@@ -210,8 +212,13 @@ func (r *router) applyMappings(s *stream) {
 
 // fits reports whether a circuit, open or not, may take a stream.
 func (r *router) fits(c *circuit, s *stream, now instant) bool {
+	// If the silence was that of a dead connection to the guard, the older circuits are dead
+	// too. They would use up the stream's tries, and tor would not notice until a new one failed.
+	if c.state == circuitOpen && !s.silentSince.isZero() && c.opened.mono <= s.silentSince.mono {
+		return false
+	}
 	exit := c.path.Exit.Identity
-	return c.iso.admits(&s.iso) && !c.expired(now, r.outlook.config.dirtiness) &&
+	return c.iso.admits(&s.iso) && !c.expired(now, r.outlook.config.dirtiness) && !c.stalled(now) &&
 		!slices.Contains(s.refusedBy, exit) && !slices.Contains(s.slow, exit) &&
 		!slices.Contains(c.refuses, destination{s.next, s.port}) &&
 		r.outlook.network.Carries(c.path, s.target)
@@ -241,6 +248,7 @@ func (r *router) choose(s *stream, now instant) (selector.Path, error) {
 // attach puts a stream on an open circuit.
 func (r *router) attach(s *stream, c *circuit, now instant) {
 	s.state, s.circuit = streamAttached, c
+	s.attached = now
 	c.streams++
 	c.use = max(c.use, useAsked)
 	c.iso.add(&s.iso)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/torversion"
 )
 
 const (
@@ -41,11 +42,16 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 	if err := m.lease.join(ctx, conn); err != nil {
 		return conn, err
 	}
+	if v := m.lease.version; v.Ended() && !m.warnedOfVersion {
+		m.warnedOfVersion = true
+		m.log.urgent.Warn(torversion.EndedWarning, "version", v.String())
+	}
 	m.follower.forget(m.child != nil)
 	m.sharer.forget()
 	m.mu.Lock()
 	m.conn, m.waker, m.router.unsteered, m.pool.unproven = conn, waker{unheld: m.watcher != nil}, false, true
 	m.pool.health.built, m.pool.health.failing = false, ""
+	m.pool.uplink.embargo = embargoOf(m.lease.version)
 	m.setPaused(errReconfiguring)
 	m.unlock()
 	err = conn.SetEvents(ctx, control.EventCircuit, control.EventStream, control.EventSignal, control.EventConfChanged,

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -27,6 +28,8 @@ type spy struct {
 	expected []Stream
 	onStream func(control.Stream)
 	reloads  int
+	seconds  int
+	info     []string // tor's log
 }
 
 type seenStream struct {
@@ -49,8 +52,38 @@ func (r *rig) watch(addr string) *spy {
 		s.verify()
 		s.Close()
 	})
-	r.must(s.SetEvents(r.ctx, control.EventCircuit, control.EventStream, control.EventSignal))
+	s.subscribe()
 	return s
+}
+
+// Tor sends eventSecond from the loop that also starts its downloads, and eventInfo for each line of its log.
+const eventSecond, eventInfo control.EventType = "BW", "INFO"
+
+func (s *spy) subscribe(more ...control.EventType) {
+	s.r.Helper()
+	s.r.must(s.SetEvents(s.r.ctx, append(more, control.EventCircuit, control.EventStream, control.EventSignal, eventSecond)...))
+}
+
+// awaitSeconds returns once tor has done its periodic work so many more times. Unlike a
+// sleep, it cannot pass while a busy machine keeps tor from doing what a test looks for.
+func (s *spy) awaitSeconds(n int) {
+	s.r.Helper()
+	count := func() int {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return s.seconds
+	}
+	s.sync()
+	goal := count() + n
+	s.r.eventually("tor's seconds have passed", func() bool { return count() >= goal })
+}
+
+// logged reports whether tor's log has had a line that matches, since eventInfo was subscribed to.
+func (s *spy) logged(pattern string) bool {
+	s.sync()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.ContainsFunc(s.info, regexp.MustCompile(pattern).MatchString)
 }
 
 func (s *spy) record(e control.Event) {
@@ -61,6 +94,10 @@ func (s *spy) record(e control.Event) {
 		if e.Text == "RELOAD" {
 			s.reloads++
 		}
+	case eventSecond:
+		s.seconds++
+	case eventInfo:
+		s.info = append(s.info, e.Text)
 	case control.EventCircuit:
 		if c, _ := control.ParseCircuit(e.Text); c.Status == control.Extended || c.Status == control.Built {
 			s.circuits[c.ID] = c
@@ -200,6 +237,7 @@ type wire struct {
 
 	mu             sync.Mutex
 	open           map[net.Conn]string // to the address that each leads to
+	swallowed      map[net.Conn]bool
 	blocked        func(addr string) bool
 	toTor, fromTor func(line string) string
 }
@@ -237,21 +275,48 @@ func (r *rig) uplink() *wire {
 	w := &wire{open: map[net.Conn]string{}}
 	w.addr = r.serve("127.0.0.1:0", func(c net.Conn) {
 		if req, err := http.ReadRequest(bufio.NewReader(c)); err == nil && strings.HasPrefix(req.Host, "127.") {
-			w.join(c, req.Host, "HTTP/1.0 200 OK\r\n\r\n", func(to io.Writer, from io.Reader, _ bool) { _, _ = io.Copy(stalling{to, &w.stall}, from) })
+			w.join(c, req.Host, "HTTP/1.0 200 OK\r\n\r\n", func(to io.Writer, from io.Reader, _ bool) { _, _ = io.Copy(faulty{to, w, c}, from) })
 		}
 	})
 	return w
 }
 
-type stalling struct {
+// A faulty is one direction of a connection through an uplink.
+type faulty struct {
 	io.Writer
-	stall *sync.RWMutex
+	wire *wire
+	conn net.Conn
 }
 
-func (s stalling) Write(p []byte) (int, error) {
-	s.stall.RLock()
-	defer s.stall.RUnlock()
-	return s.Writer.Write(p)
+func (f faulty) Write(p []byte) (int, error) {
+	f.wire.stall.RLock()
+	defer f.wire.stall.RUnlock()
+	f.wire.mu.Lock()
+	lost := f.wire.swallowed[f.conn]
+	f.wire.mu.Unlock()
+	if lost {
+		return len(p), nil
+	}
+	return f.Writer.Write(p)
+}
+
+// swallow makes an uplink's present connections pass nothing ever again. New ones work.
+func (w *wire) swallow() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.swallowed = map[net.Conn]bool{}
+	for c := range w.open {
+		w.swallowed[c] = true
+	}
+}
+
+// hangUp closes the present connections. New ones work.
+func (w *wire) hangUp() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for c := range w.open {
+		c.Close()
+	}
 }
 
 func (w *wire) join(c net.Conn, addr, greeting string, pump func(to io.Writer, from io.Reader, outward bool)) {

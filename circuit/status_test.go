@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"slices"
@@ -156,9 +157,16 @@ func TestCachedDirectoryIsNotReadiness(t *testing.T) {
 		return strings.Contains(s.Waiting, cause) && failed(s, FailedCircuit, cause) > 0 && len(s.Unattached) > 0
 	})
 	r.eventually("the log tells", func() bool { return strings.Contains(r.log.String(), `msg="streams are waiting" error="no circuit`) })
-	ctx, cancel := context.WithTimeout(r.ctx, 3*time.Second)
+	ctx, cancel := context.WithCancel(r.ctx)
 	defer cancel()
-	if _, err := m.DialContext(ctx, "tcp", r.echo); !errors.Is(err, ErrNoCircuit) {
+	dialed := make(chan error, 1)
+	go func() {
+		_, err := m.DialContext(ctx, "tcp", r.echo)
+		dialed <- err
+	}()
+	r.until(m, "our own stream has met the failure", func() bool { return len(m.router.queue) == 2 && m.router.queue[1].lastErr != nil })
+	cancel()
+	if err := <-dialed; !errors.Is(err, ErrNoCircuit) {
 		t.Errorf("a dial gave %v", err)
 	}
 	r.status(m, "that stream's end shows", func(s Status) bool { return failed(s, FailedStream, "the application gave up") == 1 })
@@ -168,49 +176,58 @@ func TestCachedDirectoryIsNotReadiness(t *testing.T) {
 }
 
 func TestOptionsThatLeaveNoPath(t *testing.T) {
-	r := newRig(t)
-	m := r.attach()
-	r.must(r.try(m, r.echo))
+	var guards []string
+	for i := range modelGuards {
+		guards = append(guards, fmt.Sprint("relay", i))
+	}
+	const middle, exit = "relay30", "relay31"
 	for want, settings := range map[string][]string{
 		"ExitNodes: it leaves no path: no exit":              {"ExitNodes", "nosuchrelay"},
-		"ExcludeNodes: it leaves no path: no guard":          {"ExcludeNodes", "g1,g2,g3,g4"},
-		"EntryNodes: it leaves no path: no guard":            {"EntryNodes", "m1"},
+		"ExcludeNodes: it leaves no path: no guard":          {"ExcludeNodes", strings.Join(guards, ",")},
+		"EntryNodes: it leaves no path: no guard":            {"EntryNodes", middle},
 		"ReachableAddresses: it leaves no path: no guard":    {"ReachableAddresses", "*:1"},
-		"ExitNodes: it leaves no path: no middle":            {"MiddleNodes", "e4", "ExitNodes", "e4"},
+		"ExitNodes: it leaves no path: no middle":            {"MiddleNodes", exit, "ExitNodes", exit},
 		"MiddleNodes: it leaves no path, nor does ExitNodes": {"MiddleNodes", "nobody", "ExitNodes", "nobody"},
 	} {
-		was := slices.Clone(settings)
-		for i := 0; i < len(was); i += 2 {
-			was[i+1] = r.spy.option(was[i])
-		}
-		// A circuit that tor refuses by its new options, before we hear of them, looks like this.
-		m.mu.Lock()
-		m.pool.uplink.outage = &outage{probing: true}
-		m.mu.Unlock()
-		r.spy.set(settings...)
-		m.catchUp(r.ctx)
-		err := m.Ready(r.ctx)
-		option, ok := errors.AsType[*OptionError](err)
-		if !ok || !strings.Contains(err.Error(), want) || m.Status(r.ctx).Waiting != err.Error() {
-			t.Fatalf("%q: got %v, want %q", settings, err, want)
-		}
-		err = r.try(m, r.echo)
-		if _, noRelay := errors.AsType[*selector.NoRelayError](err); !noRelay || !strings.Contains(err.Error(), "option "+option.Option) {
-			t.Errorf("%q: a dial gave %v", settings, err)
-		}
-		r.spy.set(was...)
-		m.catchUp(r.ctx)
-		r.must(m.Ready(r.ctx))
+		onModel(t, modelConfig{}, func(r *modelRig) {
+			m := r.attach()
+			// A circuit that tor refuses by its new options, before we hear of them, looks like this.
+			m.mu.Lock()
+			m.pool.uplink.outage = &outage{probing: true}
+			m.mu.Unlock()
+			r.set(settings...)
+			err := m.Ready(r.Context())
+			option, ok := errors.AsType[*OptionError](err)
+			if !ok || !strings.Contains(err.Error(), want) || m.Status(r.Context()).Waiting != err.Error() {
+				r.Fatalf("%q: got %v, want %q", settings, err, want)
+			}
+			err = r.try(m, site)
+			if _, noRelay := errors.AsType[*selector.NoRelayError](err); !noRelay || !strings.Contains(err.Error(), "option "+option.Option) {
+				r.Errorf("%q: a dial gave %v", settings, err)
+			}
+			if r.logged("every stream to an exit will be refused") != 1 {
+				r.Errorf("%q: the log does not tell once", settings)
+			}
+			for pair := range slices.Chunk(settings, 2) {
+				r.set(pair[0], "")
+			}
+			r.must(m.Ready(r.Context()))
+			r.path(m)
+		})
 	}
-	r.must(r.try(m, r.echo))
-	r.eventually("the log tells", func() bool { return strings.Contains(r.log.String(), "every stream to an exit will be refused") })
+}
 
-	r.spy.set("ExcludeExitNodes", "127.0.0.0/8")
-	m.catchUp(r.ctx)
-	if err, s := m.Ready(r.ctx), m.Status(r.ctx); err != nil || !strings.Contains(s.Waiting, "option ExcludeExitNodes") {
-		t.Errorf("a tor for onion services alone: %v, and %q", err, s.Waiting)
-	}
+func TestTorForOnionServicesAlone(t *testing.T) {
+	onModel(t, modelConfig{torrc: map[string]string{"ExcludeExitNodes": "11.0.0.0/8"}}, func(r *modelRig) {
+		if s := r.attach().Status(r.Context()); !strings.Contains(s.Waiting, "option ExcludeExitNodes") {
+			r.Errorf("got %q", s.Waiting)
+		}
+	})
+}
 
+func TestStartFailsWithNoPath(t *testing.T) {
+	t.Parallel()
+	r := newBareRig(t)
 	for _, opts := range [][]Option{nil, {GuardsOnly()}} {
 		_, err := Start(r.ctx, abwrs.New(), r.options(append(opts, Torrc(r.torrcFile("ExitNodes nosuchrelay")))...)...)
 		if e, ok := errors.AsType[*OptionError](err); !ok || e.Option != "ExitNodes" {

@@ -38,6 +38,8 @@ type stream struct {
 	iso     isolation
 	adopted bool // known only from stream-status
 	queued  instant
+	// attached is when it was last given a circuit, and silentSince when it was last given one that did not answer.
+	attached, silentSince instant
 
 	next      string // the host as tor last named it
 	mapped    bool   // next has been through tor's mappings, or need not
@@ -220,6 +222,7 @@ func (r *router) onDetached(s *stream, e control.Stream) {
 	}
 	if s.lastErr = s.exitErr; e.RemoteReason == "" {
 		s.silent = append(s.silent, c)
+		s.silentSince = s.attached
 	}
 	r.logStream(slog.LevelDebug, "stream detached", s, slog.Any("error", s.lastErr))
 	s.detaches++

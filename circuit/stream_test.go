@@ -7,12 +7,10 @@ import (
 	"io"
 	"net"
 	"net/netip"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -105,23 +103,30 @@ func TestIsolation(t *testing.T) {
 }
 
 func TestDirtyCircuitsExpire(t *testing.T) {
-	r := newRig(t, "MaxCircuitDirtiness 10")
-	m := r.attach()
-	began := time.Now()
-	open := r.open(m, r.echo)
-	first := r.spy.streamOf(open).circuit
-	r.eventually("streams get another circuit", func() bool {
-		time.Sleep(500 * time.Millisecond)
-		c := r.open(m, r.echo)
-		defer c.Close()
-		return r.spy.streamOf(c).circuit != first
+	onModel(t, modelConfig{torrc: map[string]string{"MaxCircuitDirtiness": "100"}}, func(r *modelRig) {
+		m := r.attach()
+		open, err := m.Dial("tcp", site)
+		r.must(err)
+		time.Sleep(99 * time.Second)
+		r.path(m)
+		time.Sleep(time.Second)
+		r.path(m)
+		sent := r.sent()
+		if first := sent[0].circuit; sent[1].circuit != first || sent[2].circuit == first {
+			r.Errorf("the streams went as %+v", sent)
+		}
+		stands := func() (ok bool) {
+			time.Sleep(time.Minute)
+			r.change(func(tor *model) { ok = tor.circuits[sent[0].circuit] != nil })
+			return ok
+		}
+		if !stands() {
+			r.Error("the circuit was closed under its stream")
+		}
+		if open.Close(); stands() {
+			r.Error("the circuit outlived its last stream")
+		}
 	})
-	if time.Since(began) < 10*time.Second {
-		t.Error("the circuit was given up early")
-	}
-	r.must(ping(open))
-	open.Close()
-	r.until(m, "the circuit is closed", func() bool { return m.pool.circuits[first] == nil })
 }
 
 func TestResolveAndOptimisticData(t *testing.T) {
@@ -276,66 +281,44 @@ func TestSilentExitIsReplaced(t *testing.T) {
 	}
 }
 
-// Tor cannot be made to lose a race or time out on demand, so the wire has it
-// answer as if it had.
 func TestRacesAndTimeoutsAreRetried(t *testing.T) {
-	r := newRig(t)
-	w := r.controlWire()
-	m := r.attachAt(w.addr, abwrs.New())
-	r.settle(m)
-	guards := primaries(m)
-	lastHop := regexp.MustCompile(`,\$[0-9A-F]{40}(~\w+)?( |\r)`)
-	for _, fault := range []struct {
-		name, match string
-		outward     bool
-		edit        func(string) string
-	}{
-		{"552 on attaching", "ATTACHSTREAM", true, func(line string) string { return strings.TrimSpace(line) + "00000\r\n" }},
-		{"552 on extending", "EXTENDCIRCUIT", true, func(line string) string {
-			return strings.Replace(line, ",", ",$"+strings.Repeat("0", 40)+",", 1)
-		}},
-		{"timeout at the last hop", " BUILT ", false, func(line string) string {
-			i := lastHop.FindAllStringIndex(line, -1)
-			if len(i) == 0 {
-				return line
+	refusing := func(verb, reply string) func(*model, int) {
+		return func(tor *model, times int) {
+			tor.intercept = func(command string) string {
+				if times == 0 || !strings.HasPrefix(command, verb) {
+					return ""
+				}
+				times--
+				return reply
 			}
-			return strings.Replace(line[:i[0][0]], "BUILT", "FAILED", 1) + " REASON=TIMEOUT\r\n"
-		}},
-		{"timeout before a slow guard answers", " LAUNCHED ", false, func(line string) string {
-			return strings.Replace(strings.TrimSpace(line), "LAUNCHED", "FAILED", 1) + " REASON=TIMEOUT\r\n"
-		}},
-	} {
-		var left atomic.Int32
-		edit := func(line string) string {
-			if strings.Contains(line, fault.match) && left.Add(-1) >= 0 {
-				return fault.edit(line)
-			}
-			return line
-		}
-		for _, times := range []int32{4, 1 << 20} {
-			left.Store(times)
-			// Timeouts end a stream no sooner than they would in tor.
-			r.spy.set("SocksTimeout", map[bool]string{true: "4", false: "120"}[times > maxSetbacks && !fault.outward])
-			if fault.outward {
-				w.rewrite(edit, nil)
-			} else {
-				w.rewrite(nil, edit)
-			}
-			d, err := m.NewDialer(abwrs.New())
-			r.must(err)
-			err = r.try(d, r.echo)
-			if times < maxSetbacks && err != nil || times > maxSetbacks && !errors.Is(err, ErrNoCircuit) {
-				t.Errorf("%s, %d times: %v", fault.name, times, err)
-			}
-			r.must(d.Close())
 		}
 	}
-	w.rewrite(nil, nil)
-	r.spy.set("SocksTimeout", "120")
-	r.must(r.try(m, r.echo))
-	for _, g := range m.main.lasting().Status() {
-		if g.Unreachable || !slices.Equal(guards, primaries(m)) {
-			t.Errorf("%s was blamed; the guards were %v and are %v", g.Nickname, guards, primaries(m))
+	cuttingOff := func(hops int) func(*model, int) {
+		return func(tor *model, times int) { tor.cutOffAt.circuits, tor.cutOffAt.hops = times, hops }
+	}
+	for name, fault := range map[string]func(tor *model, times int){
+		"552 on attaching":                    refusing("ATTACHSTREAM", "552 Unknown circuit"),
+		"552 on extending":                    refusing("EXTENDCIRCUIT", "552 No such router"),
+		"timeout at the last hop":             cuttingOff(2),
+		"timeout before a slow guard answers": cuttingOff(0),
+	} {
+		for times, want := range map[int]error{4: nil, 1 << 20: ErrNoCircuit} {
+			onModel(t, modelConfig{}, func(r *modelRig) {
+				m := r.attach()
+				before := guardsOf(m)
+				r.change(func(tor *model) {
+					tor.abandonCircuits()
+					fault(tor, times)
+				})
+				if err := r.try(m, site); !errors.Is(err, want) {
+					r.Errorf("%s, %d times: %v", name, times, err)
+				}
+				r.change(func(tor *model) { fault(tor, 0) })
+				r.path(m)
+				if after := guardsOf(m); after != before {
+					r.Errorf("%s: the guards were%s\nand are%s", name, before, after)
+				}
+			})
 		}
 	}
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/internal/testkit/tortest"
 	"github.com/waterfill/waterfill/internal/torconf"
 	"github.com/waterfill/waterfill/selector"
@@ -109,21 +110,16 @@ func TestSocksPortFlags(t *testing.T) {
 	}
 }
 
-// No two relays of the network share a /16, so the wire says that two do.
 func TestEnforceDistinctSubnets(t *testing.T) {
-	r := newRig(t, "EntryNodes g1", "ExitNodes e4")
-	if !shared.network.DistinctSubnets() {
-		t.Skip("relays need addresses of their own")
-	}
-	w := r.controlWire()
-	moved := strings.NewReplacer(" "+node("e4").Addr.Addr().String()+" ", " "+node("g1").Addr.Addr().Next().String()+" ")
-	w.rewrite(nil, moved.Replace)
-	m := r.attachAt(w.addr, abwrs.New())
-	if _, ok := errors.AsType[*selector.NoRelayError](r.try(m, r.echo)); !ok {
-		t.Error("a path had two relays of one /16")
-	}
-	r.spy.set("EnforceDistinctSubnets", "0")
-	r.must(r.try(m, r.echo))
+	oneSubnet := func(i int, r *docgen.Relay) { r.Addr = fmt.Sprint("11.0.0.", 1+i) }
+	onModel(t, modelConfig{edit: oneSubnet}, func(r *modelRig) {
+		m := r.attachWith(abwrs.New())
+		if _, ok := errors.AsType[*selector.NoRelayError](r.try(m, site)); !ok {
+			r.Error("a path had two relays of one /16")
+		}
+		r.set("EnforceDistinctSubnets", "0")
+		r.path(m)
+	})
 }
 
 func TestOptionsThatStopUs(t *testing.T) {

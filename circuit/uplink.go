@@ -8,29 +8,40 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/torversion"
 	"github.com/waterfill/waterfill/selector"
 )
 
 const (
-	// embargo is how long tor refuses to dial a relay for which the system had no
-	// route: 60 s, by a clock that counts whole seconds.
-	embargo = 61 * time.Second
+	// oldEmbargo is how long tor before 0.4.9.13 refuses to dial a relay for which the
+	// system had no route: 60 s, by a clock that counts whole seconds.
+	oldEmbargo = 61 * time.Second
 	// minProbeGap is the least time between two probes.
 	minProbeGap = 2 * time.Second
 	// fewReserves is too few to probe with alone: the gaps would be too long.
 	fewReserves = 8
 )
 
+// embargoOf returns how long a relay is left alone after tor had no route to it. A newer tor
+// would dial it again at once (note_or_connect_failed in connection_or.c), so the pause is our own.
+func embargoOf(tor torversion.Version) time.Duration {
+	if tor.Before(torversion.Version{0, 4, 9, 13}) {
+		return oldEmbargo
+	}
+	return minProbeGap
+}
+
 // An uplink follows whether tor's machine has a route to the network.
 //
-// Without one, each guard that tor is asked for falls under its embargo, and
-// stays there when the route is back. So after the first refusal no circuit is
+// Without one, each guard that an older tor is asked for falls under its embargo,
+// and stays there when the route is back. So after the first refusal no circuit is
 // launched, and the guards held in reserve are spent instead, on probes of one
 // hop that carry nothing. They are spaced so that one is always left.
 type uplink struct {
-	tor   commander
-	clock clock
-	log   logs
+	tor     commander
+	clock   clock
+	log     logs
+	embargo time.Duration // from embargoOf
 
 	// failed holds when tor last failed to connect to each relay, of late.
 	failed map[consensusparse.Fingerprint]instant
@@ -50,13 +61,13 @@ func (u *uplink) noteFailure(relay consensusparse.Fingerprint) {
 		u.failed = make(map[consensusparse.Fingerprint]instant)
 	}
 	now := u.clock.now()
-	maps.DeleteFunc(u.failed, func(_ consensusparse.Fingerprint, at instant) bool { return now.since(at) >= embargo })
+	maps.DeleteFunc(u.failed, func(_ consensusparse.Fingerprint, at instant) bool { return now.since(at) >= u.embargo })
 	u.failed[relay] = now
 }
 
 // barredFor returns how much is left of a relay's embargo, if it has one.
 func (u *uplink) barredFor(relay consensusparse.Fingerprint, now instant) time.Duration {
-	return embargo - min(embargo, now.since(u.failed[relay]))
+	return u.embargo - min(u.embargo, now.since(u.failed[relay]))
 }
 
 // refused takes a circuit that tor would not start. No packet has left the
@@ -67,7 +78,7 @@ func (u *uplink) refused(c *circuit, network *selector.Network, now instant) {
 		c.path.GuardDeferred(now.wall, left) // tor did not even try
 		return
 	}
-	c.path.GuardDeferred(now.wall, embargo)
+	c.path.GuardDeferred(now.wall, u.embargo)
 	if u.outage != nil || network == nil {
 		return
 	}
@@ -108,7 +119,7 @@ func (u *uplink) probe(now instant) {
 	o := u.outage
 	suspect := o.first.path.Guard.Identity
 	i := slices.IndexFunc(o.relays, func(r consensusparse.Fingerprint) bool {
-		return u.barredFor(r, now) == 0 && (r != suspect || now.since(o.first.launched) >= embargo)
+		return u.barredFor(r, now) == 0 && (r != suspect || now.since(o.first.launched) >= u.embargo)
 	})
 	if i < 0 {
 		return
@@ -134,7 +145,7 @@ func (u *uplink) probe(now instant) {
 // schedule spreads the relays that are left over the time until another is free.
 func (u *uplink) schedule() {
 	o, now := u.outage, u.clock.now()
-	free, soonest := 0, embargo
+	free, soonest := 0, u.embargo
 	for _, r := range o.relays {
 		if left := u.barredFor(r, now); left == 0 {
 			free++
@@ -142,7 +153,7 @@ func (u *uplink) schedule() {
 			soonest = min(soonest, left)
 		}
 	}
-	gap := max(minProbeGap, embargo/time.Duration(len(o.relays)), soonest/time.Duration(free+1))
+	gap := max(minProbeGap, u.embargo/time.Duration(len(o.relays)), soonest/time.Duration(free+1))
 	if o.probes++; o.probes == 1 {
 		gap = minProbeGap // most outages are brief
 		u.log.Warn("tor has no route to the network; streams wait until it has")

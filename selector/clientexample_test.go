@@ -48,6 +48,10 @@ func Example_client() {
 		}
 		return sel.Update(network)
 	}
+	connect := func(guard *selector.Relay) error {
+		_, err := fmt.Println("connecting to", guard.Addr.Addr())
+		return err
+	}
 	extend := func(hop *selector.Relay) error {
 		_, _, _ = hop.Identity, hop.Descriptor.Ed25519, hop.Descriptor.NtorKey // what the handshake needs
 		_, err := fmt.Println("extending to", hop.Addr.Addr())
@@ -58,11 +62,11 @@ func Example_client() {
 		if err != nil {
 			return selector.Unusable, err
 		}
-		if err := extend(path.Guard); err != nil {
-			path.GuardFailed(now)
+		if err := connect(path.Guard); err != nil {
+			path.GuardFailed(now) // nothing else counts against a guard
 			return selector.Unusable, err
 		}
-		for _, hop := range []*selector.Relay{path.Middle, path.Exit} {
+		for _, hop := range []*selector.Relay{path.Guard, path.Middle, path.Exit} {
 			if err := extend(hop); err != nil {
 				path.Abandon()
 				return selector.Unusable, err
@@ -88,6 +92,7 @@ func Example_client() {
 	}
 	// Output:
 	// fetching more descriptors
+	// connecting to 192.0.2.1
 	// extending to 192.0.2.1
 	// extending to 198.51.100.1
 	// extending to 203.0.113.1

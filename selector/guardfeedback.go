@@ -90,10 +90,10 @@ func (p Path) Verdict(now time.Time) Verdict {
 	return a.guards.conclude(a, p.Exit, unixOrNow(now))
 }
 
-// GuardFailed reports that the first hop of a circuit on p was never completed:
-// the connection failed or timed out, and no DESTROY cell came back. Any other
-// failure is for [Path.Abandon], or a middle or exit could drive the client
-// from its guards.
+// GuardFailed reports that a connection to p's guard could not be established.
+// Call it once for each such connection. Any other failure is for [Path.Abandon],
+// even that of a first hop on an established connection, or others could drive the
+// client from its guards. Tor has this rule from 0.4.9.13 on (TROVE-2026-030).
 func (p Path) GuardFailed(now time.Time) {
 	a := &p.attempt
 	if a.guards == nil {

@@ -50,8 +50,8 @@ const LocalWarning = `these weights are computed by this client, not published b
   - While few clients use them, a hostile middle relay can tell those clients from the rest.
   - For a given share of guards an attacker needs more relays, but less bandwidth.
   - Weights decide only new guards: a change of scheme keeps the guards you have.
-  - Circuits that a controller builds get no conflux, and relays can tell them from stock
-    tor's. Paths to onion services stay tor's own.`
+  - Circuits that a controller builds get no conflux, by which relays can tell them from most
+    of stock tor's. Paths to onion services stay tor's own.`
 
 // LocalGuardsWarning takes the place of [LocalWarning] where only the guards are
 // chosen, and tor builds the circuits.

@@ -15,6 +15,7 @@ import (
 	"github.com/waterfill/waterfill/internal/preselect"
 	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/internal/torstate"
+	"github.com/waterfill/waterfill/internal/torversion"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -90,6 +91,9 @@ func (f *preselectFlags) run(cmd *cobra.Command, dir string) error {
 		return fmt.Errorf("%w; use tor for a minute, stop it, and try again", err)
 	case err != nil:
 		return err
+	}
+	if r.LastTor.Ended() {
+		cli.Warnf(cmd, "tor %v was the last to use this directory, and %s", r.LastTor, torversion.EndedWarning)
 	}
 	if r.Weights.Name == "abwrs" {
 		cli.Warnf(cmd, "these are the classic weights, by which tor draws its guards anyway; --selector wf gives Waterfilling")

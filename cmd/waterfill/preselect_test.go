@@ -42,7 +42,7 @@ func TestPreselect(t *testing.T) {
 	network.ValidAfter = time.Now().UTC().Truncate(time.Hour)
 	dir := network.WriteDir(t)
 	today := time.Now().UTC().Format("2006-01-02T15:04:05")
-	state := fmt.Sprintf("Guard in=default rsa_id=%X nickname=old sampled_on=%s sampled_idx=0 listed=1 confirmed_on=%[2]s confirmed_idx=0\r\n", docgen.ID(1), today)
+	state := fmt.Sprintf("TorVersion Tor 0.4.8.16\r\nGuard in=default rsa_id=%X nickname=old sampled_on=%s sampled_idx=0 listed=1 confirmed_on=%[2]s confirmed_idx=0\r\n", docgen.ID(1), today)
 	if err := os.WriteFile(filepath.Join(dir, "state"), []byte(state), 0o600); err != nil {
 		t.Fatal(err)
 	}
@@ -58,7 +58,7 @@ func TestPreselect(t *testing.T) {
 	}
 	expect("preselect DIR --selector wf --dry-run", 0, "Would write", "1 guards kept, 25 added and 0 dropped", "drawn by waterfill (wf)")
 	expect("guards DIR", 0, "drawn by tor", "No guard that waterfill drew")
-	expect("preselect DIR --selector wf", 0, "Wrote", "stay first until they expire", "state.before-waterfill", "small guards")
+	expect("preselect DIR --selector wf", 0, "Wrote", "stay first until they expire", "state.before-waterfill", "small guards", "tor 0.4.8.16 was the last to use this directory, and this series of tor has ended")
 	expect("preselect DIR --selector wf", 0, "needs no change")
 	expect("preselect DIR", 0, "needs no change", "classic weights, by which tor draws")
 	if out := expect("guards --json --state-dir DIR", 0, `"nickname":"old"`, `"drawn_by":"tor"`); strings.Count(out, `"drawn_by":"waterfill","scheme":"wf"`) != 25 {

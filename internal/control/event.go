@@ -43,10 +43,10 @@ type CircuitID uint64
 // A StreamID names a stream for as long as one tor process runs.
 type StreamID uint64
 
-// A Status is the state of a circuit or a stream. Unknown ones are passed on.
+// A Status is the state of a circuit, a stream or a connection. Unknown ones are passed on.
 type Status string
 
-// The statuses. Failed and Closed apply to circuits and streams alike.
+// The statuses. Failed and Closed apply to all three, and Launched also to connections.
 const (
 	Launched Status = "LAUNCHED"
 	Extended Status = "EXTENDED"
@@ -60,6 +60,8 @@ const (
 	Remap          Status = "REMAP"
 	Succeeded      Status = "SUCCEEDED"
 	Detached       Status = "DETACHED"
+
+	Connected Status = "CONNECTED"
 
 	Failed Status = "FAILED"
 	Closed Status = "CLOSED"
@@ -115,14 +117,20 @@ func ParseRelay(name string) (consensusparse.Fingerprint, error) {
 	return consensusparse.ParseFingerprint(name)
 }
 
-// FailedConnection reads the text of an ORCONN event, and reports whether tor
-// failed to connect to a relay that it can name.
-func FailedConnection(text string) (relay consensusparse.Fingerprint, why Reason, failed bool) {
+// A Connection is an ORCONN event: news of one of tor's connections to relays.
+type Connection struct {
+	Relay  consensusparse.Fingerprint
+	Status Status
+	Reason Reason
+}
+
+// ParseConnection reads the text of an ORCONN event. It fails if tor cannot name the relay.
+func ParseConnection(text string) (Connection, error) {
 	name, rest, _ := strings.Cut(text, " ")
 	status, rest, _ := strings.Cut(rest, " ")
 	relay, err := ParseRelay(name)
 	fields, _ := ParseFields(rest) // or there is no reason
-	return relay, Reason(fields["REASON"]), err == nil && Status(status) == Failed
+	return Connection{relay, Status(status), Reason(fields["REASON"])}, err
 }
 
 // A Stream is a STREAM event, or a line of stream-status.

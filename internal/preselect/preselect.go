@@ -19,6 +19,7 @@ import (
 	"github.com/waterfill/waterfill/internal/filelock"
 	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/internal/torstate"
+	"github.com/waterfill/waterfill/internal/torversion"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -74,6 +75,8 @@ type Result struct {
 	Changed bool
 	// Backup is the path of the old file's copy, if one was made.
 	Backup string
+	// LastTor is the version of the tor that last used the directory, or zero.
+	LastTor torversion.Version
 	Forecast
 }
 
@@ -115,6 +118,7 @@ func Run(ctx context.Context, c Config) (*Result, error) {
 	if err != nil {
 		return nil, err
 	}
+	r.LastTor = file.TorVersion()
 	if r.Changed = !bytes.Equal(file.Bytes(), old); r.Changed && !c.DryRun {
 		r.Backup, err = save(dir, info, old, file.Bytes())
 	}

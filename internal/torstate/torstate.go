@@ -13,6 +13,8 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+
+	"github.com/waterfill/waterfill/internal/torversion"
 )
 
 const (
@@ -115,6 +117,17 @@ func parseLine(text string) (*Guard, error) {
 	}
 	g.text = strings.TrimRight(text, "\r\n")
 	return &g, nil
+}
+
+// TorVersion returns the version of the tor that last wrote the file, or zero if it does not say.
+func (f *File) TorVersion() torversion.Version {
+	for _, l := range f.lines {
+		if text, ok := strings.CutPrefix(l.text, "TorVersion Tor "); ok {
+			version, _ := torversion.Parse(text) // zero will do
+			return version
+		}
+	}
+	return torversion.Version{}
 }
 
 // Samples names the samples that have guards, in the file's order.
