@@ -80,6 +80,7 @@ release() {
 
 tor() {
 	bench BesideTor -benchtime 200x -timeout 1h ./circuit
+	bench WhatRelaysSee -benchtime 10x ./circuit
 	bench PublicSize -benchtime 10x -timeout 1h ./circuit
 	bench Delays -benchtime 100x -timeout 1h ./circuit
 }
