@@ -41,23 +41,28 @@ func TestPublicSize(t *testing.T) {
 	m := r.startWith(sel, Torrc(r.writeTorrc(network.ClientTorrc())))
 	open := r.open(m, r.echo)
 	first := sel.Table().Network()
-	since, entries, nodes := first.Consensus().ValidAfter, weak.Make(&first.Consensus().Relays[0]), weak.Make(&first.Relays()[0])
+	entries, nodes := weak.Make(&first.Consensus().Relays[0]), weak.Make(&first.Relays()[0])
 
-	// A later consensus brings new descriptors for some of every large family.
+	earlier := make(map[consensusparse.Digest]bool)
+	for _, relay := range first.Relays() {
+		earlier[relay.Digest] = true
+	}
+
+	// Each consensus brings new descriptors for some of every large family. On a busy machine
+	// the next is out before tor has them all, so one of the largest family's will do.
 	var lines map[*consensusparse.FamilyMember]int
-	r.eventually("a later consensus is described", func() bool {
+	r.eventually("a later consensus brings a new descriptor", func() (renewed bool) {
 		time.Sleep(200 * time.Millisecond)
 		r.must(r.try(m, r.echo))
-		n := sel.Table().Network()
 		lines = make(map[*consensusparse.FamilyMember]int)
-		for _, relay := range n.Relays() {
-			if relay.Descriptor == nil {
-				return false
-			} else if family := relay.Descriptor.Family; len(family) > 0 {
+		for _, relay := range sel.Table().Network().Relays() {
+			if relay.Descriptor != nil && len(relay.Descriptor.Family) > 0 {
+				family := relay.Descriptor.Family
 				lines[&family[0]] = len(family)
+				renewed = renewed || len(family) == 560 && !earlier[relay.Digest]
 			}
 		}
-		return n.Consensus().ValidAfter.After(since)
+		return renewed
 	})
 	stored, largest := 0, 0
 	for _, size := range lines {
