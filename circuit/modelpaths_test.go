@@ -40,9 +40,8 @@ type modelStream struct {
 
 // A sentStream is a stream as it went to an exit.
 type sentStream struct {
-	target, fields string
-	circuit        control.CircuitID
-	exit           consensusparse.Fingerprint
+	fields  string
+	circuit control.CircuitID
 }
 
 func sorted[K cmp.Ordered, V *modelCircuit | *modelStream](all map[K]V) (list []V) {
@@ -231,25 +230,29 @@ func (m *model) attach(s *modelStream, c *modelCircuit) {
 	}
 	s.circuit = c
 	m.streamEvent(s, control.SentConnect, "")
-	m.sent = append(m.sent, sentStream{s.target, s.fields, c.id, c.path[2]})
+	m.sent = append(m.sent, sentStream{s.fields, c.id})
 	silent := m.silent(c)
 	m.after(map[bool]time.Duration{true: 10 * time.Second, false: 200 * time.Millisecond}[silent], func() {
 		switch {
 		case m.streams[s.id] != s:
 		case silent:
-			m.streamEvent(s, control.Detached, "REASON=TIMEOUT ")
-			s.circuit, c.unusable = nil, true
-			m.streamEvent(s, control.ControllerWait, "")
+			m.detach(s, "REASON=TIMEOUT ")
 		case s.host() == "missing.test":
-			m.streamEvent(s, control.Detached, "REASON=END REMOTE_REASON=RESOLVEFAILED ")
-			s.circuit, c.unusable = nil, true
-			m.streamEvent(s, control.ControllerWait, "")
+			m.detach(s, "REASON=END REMOTE_REASON=RESOLVEFAILED ")
 		default:
 			s.connected = true
 			m.streamEvent(s, control.Succeeded, "")
 			go s.reply(0)
 		}
 	})
+}
+
+// detach takes a stream off its circuit, which tor then gives up, and asks for another.
+func (m *model) detach(s *modelStream, why string) {
+	m.streamEvent(s, control.Detached, why)
+	s.circuit.unusable = true
+	s.circuit = nil
+	m.streamEvent(s, control.ControllerWait, "")
 }
 
 // attachPending is what tor does once it has read all the commands at hand.
