@@ -9,9 +9,9 @@ import (
 	"sync"
 
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/preselect"
 	"github.com/waterfill/waterfill/internal/torproc"
-	"github.com/waterfill/waterfill/internal/torstate"
 )
 
 // A child is the tor of a Manager that started one. One goroutine uses it.
@@ -20,6 +20,30 @@ type child struct {
 	options control.Options // the user's, as of the last start
 	// stop ends the process, without that ending the Manager.
 	stop func()
+}
+
+// A torProgram reads a torrc, and runs by it.
+type torProgram interface {
+	options(context.Context, torproc.Config) (control.Options, error)
+	start(context.Context, torproc.Config) (torProcess, error)
+}
+
+// A torProcess is a [torproc.Process].
+type torProcess interface {
+	ControlAddr() string
+	Done() <-chan struct{}
+	Err() error
+	Stop()
+}
+
+type realTor struct{}
+
+func (realTor) options(ctx context.Context, c torproc.Config) (control.Options, error) {
+	return torproc.Options(ctx, c)
+}
+
+func (realTor) start(ctx context.Context, c torproc.Config) (torProcess, error) {
+	return torproc.Start(ctx, c)
 }
 
 // prepareChild decides how tor will be run.
@@ -31,6 +55,9 @@ func (m *Manager) prepareChild(ctx context.Context) error {
 	}
 	for _, name := range torproc.Overruled(options) {
 		m.log.urgent.Warn("an option of the torrc is ignored: waterfill runs this tor, and keeps its data in the state directory", "option", name)
+	}
+	if path := torproc.DefaultsBeside(o.torrc); path != "" {
+		m.log.urgent.Warn("this tor reads no torrc-defaults; to use the file, %include it at the top of the torrc", "file", path)
 	}
 	name := "tor"
 	if o.steering == steerNothing {
@@ -52,18 +79,21 @@ func (m *Manager) prepareChild(ctx context.Context) error {
 	if !torproc.NamesSocksPort(options) {
 		c.config.Args = append(c.config.Args, "+SocksPort", "auto")
 	}
-	m.child, m.lease.ownTor, m.sharer.ownTor = c, true, true
+	m.child, m.lease.ownTor = c, true
 	m.cleanup = func() {
 		c.stop()
 		removeData()
 	}
-	return os.MkdirAll(c.config.DataDir, 0o700)
+	if err := os.MkdirAll(c.config.DataDir, 0o700); err != nil {
+		return err
+	}
+	return torproc.GiveTo(options.Get("User"), c.config.DataDir)
 }
 
 // readTorrc asks tor what it makes of the user's configuration, and fails if either
 // of us could not run by it. Any goroutine may call it.
 func (m *Manager) readTorrc(ctx context.Context) (control.Options, error) {
-	options, err := torproc.Options(ctx, m.opts.torConfig(m.opts.stateDir))
+	options, err := m.opts.tor.options(ctx, m.opts.torConfig(m.opts.stateDir))
 	if err == nil {
 		_, err = parseConfig(options, m.opts.steering)
 	}
@@ -72,10 +102,10 @@ func (m *Manager) readTorrc(ctx context.Context) (control.Options, error) {
 
 // launch gives tor its guards, and starts it.
 func (m *Manager) launch(ctx context.Context) error {
-	if err := m.giveGuards(ctx); err != nil {
+	if err := m.steerer.giveGuards(ctx); err != nil {
 		return err
 	}
-	tor, err := torproc.Start(ctx, m.child.config)
+	tor, err := m.opts.tor.start(ctx, m.child.config)
 	if err != nil {
 		return err
 	}
@@ -96,45 +126,32 @@ func (m *Manager) launch(ctx context.Context) error {
 	return nil
 }
 
-// giveGuards writes our guards into tor's state.
-func (m *Manager) giveGuards(ctx context.Context) error {
-	if m.main.lasting() == nil {
-		return nil
+// preselection says how to write our guards into tor's state.
+func (m *Manager) preselection() preselect.Config {
+	return preselect.Config{
+		Tor: m.child.config, Options: m.child.options, Selector: m.main.selector, Saved: m.main.lasting().Status(),
+		Keep: guardsample.KeepOurs, SetAside: true, // the directory is ours
+		Now: m.opts.clock.wall, Rand: m.opts.rand,
 	}
-	r, err := m.preselect(ctx)
-	switch {
-	case err == nil && m.watcher != nil:
-		m.log.Info("tor has its guards", "weights", r.Weights.Name, "reason", r.Weights.Reason, "drawn", r.Added)
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		m.watcher.begin(r)
-	case ctx.Err() != nil || m.watcher != nil:
-		return err
-	default:
-		m.sharer.notGiven = err // steered paths do not depend on it
-	}
-	return nil
 }
 
-func (m *Manager) preselect(ctx context.Context) (*preselect.Result, error) {
-	c := preselect.Config{
-		Tor: m.child.config, Options: m.child.options, Selector: m.main.selector, Saved: m.main.lasting().Status(), Now: m.opts.clock.wall,
-		Keep:  preselect.KeepOurs, // the directory is ours
-		Fetch: true,
-		OnFetch: func(b control.Bootstrap) {
-			m.mu.Lock()
-			defer m.mu.Unlock()
-			m.outlook.paused = errFetching
-			m.pool.health.noteBootstrap(b)
-		},
+// preselect writes them, once it has fetched any directory that this takes.
+func (m *Manager) preselect(ctx context.Context, c preselect.Config) (*preselect.Result, error) {
+	c.Fetch = true
+	c.OnFetch = func(b control.Bootstrap) {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		m.outlook.paused = errFetching
+		m.pool.health.noteBootstrap(b)
 	}
-	// While tor builds the circuits it is tor that keeps the guards, and the saved ones go stale.
-	if m.watcher != nil {
-		if file, err := torstate.Load(c.Tor.DataDir); err == nil && len(drawnIn(file)) > 0 {
-			c.Saved = nil
-		}
+	r, err := preselect.Run(ctx, c)
+	if err != nil {
+		return nil, err
 	}
-	return preselect.Run(ctx, c)
+	for _, text := range r.Warnings {
+		m.warnOnce(text)
+	}
+	return r, nil
 }
 
 // relaunch restarts tor, whose free SocksPort was at socksAddr and stays there.

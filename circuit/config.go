@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/pathbias"
 	"github.com/waterfill/waterfill/internal/preselect"
 	"github.com/waterfill/waterfill/internal/torconf"
@@ -20,20 +21,11 @@ var configOptions = slices.Concat([]string{
 	"DataDirectory", "CacheDirectory", "DisableNetwork", "MaxCircuitDirtiness", "MaxClientCircuitsPending", "CircuitBuildTimeout", "SocksTimeout",
 	"ClientRejectInternalAddresses", "RejectPlaintextPorts", "SocksPort", "__SocksPort",
 	"MapAddress", "AutomapHostsOnResolve",
-	"TrackHostExits", "UseEntryGuards", optConflux, "PathBiasDropGuards", "BridgeAuthoritativeDir",
-}, torconf.RuleOptions, pathbias.Options)
+	"TrackHostExits", optConflux, "PathBiasDropGuards", "BridgeAuthoritativeDir",
+}, torconf.GuardSwitches, torconf.RuleOptions, pathbias.Options)
 
 // optConflux is new in tor 0.4.8.
 const optConflux = "ConfluxEnabled"
-
-// A steering is how much of tor's choosing we do.
-type steering uint8
-
-const (
-	steerPaths   steering = iota
-	steerGuards           // tor builds the circuits
-	steerNothing          // and chooses their guards, as a baseline
-)
 
 // A config is what tor's options mean for us. It is immutable.
 type config struct {
@@ -42,8 +34,9 @@ type config struct {
 	rules       selector.Rules // without Country and Bridges, which take more asking
 	rulesText   string         // differs if the rules do
 	countries   string         // an option that names a country, if any does
+	warnings    []string       // of text in them that tor ignores
 	bridgeLines []bridgeLine
-	guards      guardConfig
+	guards      guardsample.Options
 	microdescs  bool
 	pathBias    map[string]float64
 
@@ -63,11 +56,6 @@ type config struct {
 	keepAlive, noIPv4 bool
 }
 
-type guardConfig struct {
-	inUse, primaries int
-	lifetime         time.Duration
-}
-
 func everySocksPortHas(opts control.Options, flag string) bool {
 	lines := slices.Concat(opts["SocksPort"], opts["__SocksPort"])
 	return len(lines) > 0 && !slices.ContainsFunc(lines, func(line string) bool {
@@ -82,11 +70,14 @@ func refuseOptions(r *torconf.Reader, how steering) {
 			r.Check(name, errors.New(why))
 		}
 	}
-	refuse("UseEntryGuards", how != steerNothing && !r.On("UseEntryGuards"), "paths always begin at a guard")
-	refuse("UseBridges", how == steerGuards && r.On("UseBridges"), preselect.ErrBridges.Error())
-	if how != steerPaths {
+	if how == steerGuards {
+		r.CheckUsesGuards()
+		refuse("UseBridges", r.On("UseBridges"), preselect.ErrBridges.Error())
+	}
+	if how.torBuilds() {
 		return
 	}
+	refuse("UseEntryGuards", !r.On("UseEntryGuards"), "paths always begin at a guard")
 	refuse("TrackHostExits", r.Get("TrackHostExits") != "", "it ties a host to an exit, and the selector chooses exits")
 	refuse("MapAddress", slices.ContainsFunc(r.Options["MapAddress"], func(line string) bool {
 		return strings.HasSuffix(strings.ToLower(line), ".exit")
@@ -102,7 +93,7 @@ func parseConfig(opts control.Options, how steering) (*config, error) {
 	refuseOptions(r, how)
 	c := &config{
 		steering:   how,
-		guards:     guardConfig{r.Number("NumEntryGuards"), r.Number("NumPrimaryGuards"), r.Seconds("GuardLifetime")},
+		guards:     r.GuardOptions(),
 		microdescs: r.Get("UseMicrodescriptors") != "0",
 		pathBias:   make(map[string]float64),
 
@@ -126,7 +117,7 @@ func parseConfig(opts control.Options, how steering) (*config, error) {
 	// A tor that builds the circuits applies the rules itself. They then serve only
 	// to explain, and those that we cannot read are no reason to stop.
 	rules := r
-	if how != steerPaths {
+	if how.torBuilds() {
 		rules = &torconf.Reader{Options: opts}
 	}
 	if c.readRules(rules); rules.Err != nil {
@@ -155,4 +146,5 @@ func (c *config) readRules(r *torconf.Reader) {
 		}
 	}
 	c.countries = r.Countries
+	c.warnings = r.Warnings
 }

@@ -122,15 +122,14 @@ func (d *Dialer) connect(ctx context.Context, network, address string) (*Conn, e
 	// Tor isolates by password the streams that it attaches itself, so each new
 	// one would cost a circuit.
 	password := fmt.Sprint("identity-", call.identity)
-	switch {
-	case isOnion(host):
+	if isOnion(host) {
 		call.leaveToTor()
-	case m.watcher != nil:
+	} else {
+		var label string
 		m.mu.Lock()
-		err = m.watcher.expect(d, call, conn.LocalAddr(), host, port)
+		label, err = m.steerer.expect(d, call, conn.LocalAddr(), host, port)
 		m.mu.Unlock()
-	default:
-		password = d.label(call, conn.LocalAddr())
+		password = cmp.Or(label, password)
 	}
 	if err == nil {
 		err = socksConnect(conn, d.user, password, host, port)

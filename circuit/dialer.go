@@ -69,7 +69,7 @@ func (m *Manager) NewDialer(sel selector.Selector, opts ...Option) (*Dialer, err
 	switch {
 	case o.forManager || o.forStart || o.replace:
 		return nil, errors.New("circuit: a Dialer takes only the options OnPath, StateDir and Guards")
-	case m.watcher != nil:
+	case m.opts.steering.torBuilds():
 		return nil, errors.New("circuit: with GuardsOnly, tor has one set of guards and builds every circuit, so there can be no further Dialer")
 	}
 	if o.guards == nil && o.stateDir == "" {
@@ -111,7 +111,8 @@ func (d *Dialer) SocksUser() string { return d.user }
 func (d *Dialer) NewIdentity() {
 	d.m.mu.Lock()
 	defer d.m.unlock()
-	if d.renew(); d.m.watcher != nil {
+	d.renew()
+	if d.m.opts.steering.torBuilds() {
 		d.m.send("SIGNAL NEWNYM", nil) // for other applications; tor may put it off for ten seconds
 	}
 }

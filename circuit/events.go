@@ -12,14 +12,12 @@ func (m *Manager) handle(e control.Event) {
 	defer m.unlock()
 	switch e.Type {
 	case control.EventStream:
-		m.onStream(control.ParseStream(e.Text))
+		if s, garbled := control.ParseStream(e.Text); !m.waker.onStream(s) {
+			m.steerer.onStream(s, garbled)
+		}
 	case control.EventCircuit:
-		switch c, err := control.ParseCircuit(e.Text); {
-		case err != nil:
-		case m.watcher != nil:
-			m.watcher.onCircuit(c)
-		default:
-			m.pool.onCircuit(c)
+		if c, err := control.ParseCircuit(e.Text); err == nil {
+			m.steerer.onCircuit(c)
 		}
 	case control.EventConnection:
 		if c, err := control.ParseConnection(e.Text); err == nil {
@@ -30,6 +28,9 @@ func (m *Manager) handle(e control.Event) {
 	case control.EventSignal:
 		if e.Text == "NEWNYM" || e.Text == "RELOAD" {
 			m.pool.retireIf((*circuit).used)
+		}
+		if e.Text == "NEWNYM" {
+			m.onNewNym()
 		}
 	case control.EventAddrMap:
 		// Answers from DNS expire, and what a user or tor itself has mapped does not.
@@ -49,21 +50,6 @@ func (m *Manager) handle(e control.Event) {
 		}
 		m.requestRefresh()
 	case control.EventNewDesc:
-		m.requestRefresh()
-	}
-}
-
-func (m *Manager) onStream(e control.Stream, garbled error) {
-	if m.waker.onStream(e) {
-		return
-	}
-	if m.watcher != nil {
-		m.watcher.onStream(e)
-		return
-	}
-	m.router.onStream(e, garbled)
-	// Tor may have the missing documents by now, or need waking to fetch them.
-	if e.Status == control.ControllerWait && (!m.ready() || m.outlook.incomplete && m.opts.clock.now().since(m.outlook.refreshed) > busyPoll) {
 		m.requestRefresh()
 	}
 }

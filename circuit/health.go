@@ -130,7 +130,7 @@ func (m *Manager) obstacle() error {
 		return errNoRoute
 	case h.failing != "":
 		return errLastAttempt(h.failing)
-	case h.built, m.watcher != nil && m.outlook.config.noPrediction: // then tor builds none unasked
+	case h.built, m.opts.steering.torBuilds() && m.outlook.config.noPrediction: // then tor builds none unasked
 		return nil
 	}
 	return m.pool.health.bootstrap.Explain(fmt.Errorf("%w: no circuit has been built yet", ErrNotReady))

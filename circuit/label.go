@@ -30,8 +30,6 @@ var errSourceHidden = errors.New("tor does not see the connection's source addre
 // label decides how a dial that is connected from local will be recognised, and
 // returns its password.
 func (d *Dialer) label(call *dial, local net.Addr) string {
-	d.m.mu.Lock()
-	defer d.m.mu.Unlock()
 	if call.source = sourceOf(local); call.source == "" || d.m.router.sources == sourceHidden {
 		return call.key
 	}

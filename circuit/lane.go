@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/pathbias"
 	"github.com/waterfill/waterfill/selector"
 )
@@ -28,7 +29,7 @@ type lane struct {
 	// The Manager's lock guards the rest.
 	err         error  // why the selector has no table for the rules in force
 	weights     string // the name of those in force
-	guardConfig guardConfig
+	guardConfig guardsample.Options
 	circuits    []*circuit
 	expected    []expectation
 
@@ -52,19 +53,19 @@ func (l *lane) sample() []selector.GuardStatus {
 
 // configureGuards passes on the guard options that the torrc sets or stops
 // setting. The others stay as the caller made them.
-func (l *lane) configureGuards(c guardConfig) {
+func (l *lane) configureGuards(c guardsample.Options) {
 	guards := l.lasting()
 	if guards == nil {
 		return
 	}
-	if c.inUse != l.guardConfig.inUse {
-		guards.Configure(selector.NumEntryGuards(c.inUse))
+	if c.NumEntryGuards != l.guardConfig.NumEntryGuards {
+		guards.Configure(selector.NumEntryGuards(c.NumEntryGuards))
 	}
-	if c.primaries != l.guardConfig.primaries {
-		guards.Configure(selector.NumPrimaryGuards(c.primaries))
+	if c.NumPrimaryGuards != l.guardConfig.NumPrimaryGuards {
+		guards.Configure(selector.NumPrimaryGuards(c.NumPrimaryGuards))
 	}
-	if c.lifetime != l.guardConfig.lifetime {
-		guards.Configure(selector.GuardLifetime(c.lifetime))
+	if c.GuardLifetime != l.guardConfig.GuardLifetime {
+		guards.Configure(selector.GuardLifetime(c.GuardLifetime))
 	}
 	l.guardConfig = c
 }

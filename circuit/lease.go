@@ -139,7 +139,7 @@ func (l *lease) hold(ctx context.Context, conn *control.Conn) (*settings, error)
 		return nil, err
 	}
 	s := &settings{edits: edits}
-	if l.steering != steerPaths {
+	if l.steering.torBuilds() {
 		s.config, err = parseConfig(opts, l.steering)
 		return s, err
 	}

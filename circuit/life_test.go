@@ -23,7 +23,7 @@ import (
 	"github.com/waterfill/waterfill/selector/wf"
 )
 
-var lives = flag.Int("lives", 0, "how many seeds TestNinetyDays tries")
+var lives = flag.Int("lives", 0, "how many seeds TestNinetyDays and the tests of a year try")
 
 const day = 24 * time.Hour
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"net"
 	"slices"
@@ -18,8 +19,7 @@ import (
 // On one goroutine, which may wait for tor:
 //
 //	lease     tor's settings: what we changed, and what they were
-//	child     the tor that we started, and giving it our guards
-//	sharer    keeping our guards and tor's one set
+//	child     the tor that we started
 //	follower  our copy of tor's directory, and when tor must be woken
 //
 // Under the lock, where nothing waits for tor, a disk or a log:
@@ -27,9 +27,11 @@ import (
 //	pool      circuits: building, spares, expiry and path bias, with a lane for each Dialer
 //	uplink    the pool's way to tell a lost route from a lost guard
 //	router    streams: isolation, retries, and cutting what others steer
-//	watcher   under GuardsOnly, in place of pool and router: where tor's circuits begin
 //	waker     the lookup that wakes tor
 //	health    tor's bootstrap and recent failures, to explain waits and fill a Status
+//
+// Its steerer does some of each. That is the one part that differs between steering
+// whole paths and GuardsOnly, under which the pool stays idle: see steer.go.
 
 // A Manager steers every stream of one tor. It is safe for concurrent use.
 type Manager struct {
@@ -37,6 +39,7 @@ type Manager struct {
 	opts        options
 	log         logs
 	main        *Dialer
+	steerer     steerer
 
 	ctx     context.Context // its cause is why the Manager stopped
 	stop    context.CancelCauseFunc
@@ -49,9 +52,8 @@ type Manager struct {
 	child    *child // nil if tor was joined
 	lease    lease
 	follower follower
-	sharer   sharer
-	// warnedOfVersion is set once the user has heard that tor's series has ended.
-	warnedOfVersion bool
+	// warned holds what the user has heard of tor's version and options.
+	warned map[string]bool
 
 	// weighing is held, before mu, while selectors are given a network. The
 	// outlook's network is written under both.
@@ -62,7 +64,6 @@ type Manager struct {
 	outlook outlook
 	pool    *pool
 	router  *router
-	watcher *watcher // nil unless tor builds the circuits
 	waker   waker
 	alarm   alarm // rings tick
 
@@ -70,6 +71,8 @@ type Manager struct {
 	socksAddr string
 	changed   chan struct{} // closed and replaced when those two or the outlook change
 	awaiting  int           // calls that wait for the directory
+	// newNyms are closed when tor next acts on the signal NEWNYM.
+	newNyms []chan struct{}
 }
 
 // Attach joins the tor whose control port is at addr: "host:port", a port on
@@ -117,11 +120,11 @@ func newManager(sel selector.Selector, o options) (*Manager, error) {
 		wake:    make(chan struct{}, 1),
 		done:    make(chan struct{}),
 		cleanup: func() {},
+		warned:  make(map[string]bool),
 		outlook: outlook{paused: ErrNotReady},
 		changed: make(chan struct{}),
 	}
 	m.lease.clock, m.lease.steering = o.clock, o.steering
-	m.sharer = sharer{log: m.log, mayAdopt: o.guards == nil}
 	m.follower = follower{clock: o.clock, log: m.log}
 	m.alarm.ring = m.tick
 	m.pool = newPool(m, o.clock, m.log, &m.outlook, m.requestRefresh)
@@ -132,11 +135,10 @@ func newManager(sel selector.Selector, o options) (*Manager, error) {
 		return nil, err
 	}
 	m.router.main = m.main
-	if o.steering != steerPaths {
-		m.watcher = &watcher{router: m.router, strayed: m.requestRefresh, anyGuard: o.steering == steerNothing}
-		m.router.dialers[m.main.user] = m.main // with no lane in the pool, which stays idle
+	if o.steering.torBuilds() {
+		m.steerer = newGuardSteerer(m)
 	} else {
-		m.router.add(m.main)
+		m.steerer = newPathSteerer(m)
 	}
 	m.ctx, m.stop = context.WithCancelCause(context.Background())
 	return m, nil
@@ -164,6 +166,14 @@ func (m *Manager) start(ctx context.Context, addr string) error {
 		m.exitErr = errors.Join(m.leave(conn, clean), m.release())
 	}()
 	return nil
+}
+
+// warnOnce gives a warning unless it has been given.
+func (m *Manager) warnOnce(text string, attrs ...slog.Attr) {
+	if !m.warned[text] {
+		m.warned[text] = true
+		m.log.urgent.LogAttrs(context.Background(), slog.LevelWarn, text, attrs...)
+	}
 }
 
 // release frees what a stopped Manager holds.

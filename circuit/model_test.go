@@ -35,6 +35,9 @@ import (
 //	fails a first hop when its connection closes       TestTorLosesAnEstablishedConnection
 //	replaces a connection when a first hop times out   TestTorReplacesADeadConnection
 //	detaches a silent stream, and one that is refused  TestSilentExitIsReplaced, TestRetriesAndErrors
+//	draws guards in an outage, but not beyond its cap  TestOutageLeavesOnlyOurGuards
+//	goes on with a guard whose circuits we close       TestTorTurnsToAGuardOfItsOwn
+//	puts off a second NEWNYM                           TestGuardsOnlyFromAFirstRun
 type model struct {
 	t *testing.T
 	modelConfig
@@ -62,6 +65,8 @@ type model struct {
 	fetched     map[string]bool                       // those that it has
 	dormant     bool
 	lastUseSeen time.Time // by the monotonic clock
+
+	own *ownGuards // nil unless a Manager starts this tor
 
 	*process // nil while tor is not running
 	launches int
@@ -230,10 +235,15 @@ func (m *model) fetch() {
 
 // publish gives tor the consensus of a time. Each relay has a new descriptor every week.
 func (m *model) publish(at time.Time) {
+	if m.own != nil {
+		m.install(m.own.network.At(at))
+		m.onConsensus()
+		return
+	}
 	n := docgen.Network{ValidAfter: at, Params: m.params}
 	for i := range modelRelays {
 		week := (int(at.Unix()/86400) + i) / 7
-		r := docgen.Relay{Bandwidth: 1000 + 10*i, Flags: docgen.Guard, FamilyIDs: []string{docgen.FamilyID(fmt.Sprint(i, week))}}
+		r := docgen.Relay{Identity: docgen.ID(i), Bandwidth: 1000 + 10*i, Flags: docgen.Guard, FamilyIDs: []string{docgen.FamilyID(fmt.Sprint(i, week))}}
 		if i >= modelGuards {
 			r.Flags = []string{docgen.Middle, docgen.Exit}[i%2]
 		}
@@ -242,10 +252,14 @@ func (m *model) publish(at time.Time) {
 		}
 		n.Relays = append(n.Relays, r)
 	}
-	m.validAfter, m.consensus, m.listed = at, n.Consensus(), map[consensusparse.Fingerprint]string{}
+	m.install(n)
+}
+
+func (m *model) install(n docgen.Network) {
+	m.validAfter, m.consensus, m.listed = n.ValidAfter, n.Consensus(), map[consensusparse.Fingerprint]string{}
 	const first = "onion-key\n"
 	for i, md := range bytes.Split(n.Microdescriptors(), []byte(first))[1:] {
-		m.listed[docgen.ID(i)] = first + string(md)
+		m.listed[n.Relays[i].Identity] = first + string(md)
 	}
 }
 
@@ -260,7 +274,7 @@ func (m *model) described() (n int) {
 	return n
 }
 
-func (m *model) enough() bool { return m.live() && m.described() >= modelRelays*85/100 }
+func (m *model) enough() bool { return m.live() && m.described() >= len(m.listed)*85/100 }
 
 // sleep moves the wall clock alone.
 func (m *model) sleep(d time.Duration) {

@@ -62,7 +62,7 @@ func (c *modelCircuit) line(status control.Status) string {
 // launch answers EXTENDCIRCUIT.
 func (m *model) launch(path []consensusparse.Fingerprint) string {
 	m.launches++
-	if len(path) > 1 {
+	if len(path) > 1 && m.own == nil {
 		hops := [3]consensusparse.Fingerprint(path)
 		if m.chosen[hops]--; m.chosen[hops] < 0 {
 			m.t.Errorf("tor was asked for %v, which the selector did not choose", path)
@@ -193,7 +193,12 @@ func (m *model) open(s *modelStream, status control.Status) {
 	s.id = control.StreamID(m.lastID)
 	m.streams[s.id] = s
 	m.streamEvent(s, status, "")
-	m.streamEvent(s, control.ControllerWait, "")
+	if m.own != nil && m.conf[optLeaveStreams] != "1" {
+		m.predict()
+		m.buildOwn()
+	} else {
+		m.streamEvent(s, control.ControllerWait, "")
+	}
 	timeout, _ := strconv.Atoi(m.conf["SocksTimeout"]) // the tests give numbers
 	m.after(time.Duration(timeout)*time.Second, func() { m.expire(s) })
 }

@@ -173,6 +173,8 @@ func (m *model) command(c *controller, verb, args string) string {
 		return reply
 	case "CLOSECIRCUIT":
 		m.closeCircuit(m.circuits[control.CircuitID(number(0))], "REQUESTED")
+	case "SIGNAL":
+		m.signal(words[0])
 	case "RESOLVE":
 		m.open(&modelStream{target: words[1] + ":0", fields: "SESSION_GROUP=-3"}, control.NewResolve)
 	case "ATTACHSTREAM":
@@ -217,7 +219,9 @@ func (m *model) info(key string) (value string, known bool) {
 		value = strconv.Quote(modelSocks)
 	case "address-mappings/all":
 		value = m.mappings()
-	case "entry-guards", "status/bootstrap-phase":
+	case "entry-guards":
+		value = m.entryGuards()
+	case "status/bootstrap-phase":
 	case "dir/status-vote/current/consensus-microdesc":
 		value = string(m.consensus)
 	case keyEnough:

@@ -41,11 +41,12 @@ type options struct {
 	// What a Manager takes from the machine. Only tests replace these.
 	clock clock
 	dial  control.DialFunc
+	tor   torProgram
 	rand  rand.Source // nil for crypto/rand
 }
 
 func collect(opts []Option) options {
-	o := options{clock: systemClock(), dial: new(net.Dialer).DialContext}
+	o := options{clock: systemClock(), dial: new(net.Dialer).DialContext, tor: realTor{}}
 	for _, opt := range opts {
 		opt(&o)
 	}
@@ -131,11 +132,12 @@ func OnProgress(f func(Status)) Option {
 //
 // A circuit through any other guard is closed at its first hop. When tor turns to
 // one, or a day before ours run out, the Manager restarts it with the sample
-// topped up. That ends open connections, and comes about every four months.
+// renewed. That ends open connections, and comes a few times a year. The
+// [Status] has the [Verdict].
 func GuardsOnly() Option { return func(o *options) { o.steering, o.forStart = steerGuards, true } }
 
-// ReplaceGuards has [Preselect] drop the guards that its selector's weights did not
-// draw, even those in use. Each change of guards is a chance to meet a hostile one.
+// ReplaceGuards has [Preselect] drop the guards that other weights drew, and those that tor
+// had confirmed before, even if in use. Each change of guards is a chance to meet a hostile one.
 func ReplaceGuards() Option { return func(o *options) { o.replace = true } }
 
 var (

@@ -21,6 +21,9 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore b
 	}
 	// Only this goroutine writes the outlook's config and network.
 	c, old := s.config, m.outlook.config
+	for _, text := range c.warnings {
+		m.warnOnce(text)
+	}
 	if old == nil || old.rulesText != c.rulesText || m.follower.directory.Directory == nil && m.outlook.network != nil {
 		m.dropNetwork(c)
 		m.follower.rulesChanged()
@@ -45,13 +48,9 @@ func (m *Manager) refresh(ctx context.Context, conn *control.Conn) (expectMore b
 	wanted := !c.offline && (!m.follower.greeted || m.awaiting > 0 || len(m.router.queue) > 0)
 	m.mu.Unlock()
 	// A tor that builds the circuits looks after its own directory, unless we are waiting for it.
-	nudge, err := m.follower.nudge(ctx, conn, news, wanted && (m.watcher == nil || news.lacking != nil))
-	switch {
-	case err != nil:
-	case m.watcher != nil:
-		err = m.checkSample(ctx, conn)
-	case news.lacking == nil:
-		err = m.shareGuards(ctx, conn, c)
+	nudge, err := m.follower.nudge(ctx, conn, news, wanted && (!c.steering.torBuilds() || news.lacking != nil))
+	if err == nil {
+		err = m.steerer.checkGuards(ctx, conn, c, news)
 	}
 	if err != nil {
 		return false, err
@@ -90,16 +89,6 @@ func (m *Manager) noteDeadEnd(err error) {
 		m.log.Warn("every stream to an exit will be refused", "error", err)
 	}
 	o.deadEnd = err != nil
-}
-
-// shareGuards runs the sharer, if there are guards to share.
-func (m *Manager) shareGuards(ctx context.Context, conn *control.Conn, c *config) error {
-	guards, table := m.main.lasting(), m.main.selector.Table()
-	// With bridges tor has no other first hops anyway.
-	if guards != nil && table != nil && m.main.err == nil && !c.rules.UseBridges {
-		return m.sharer.share(ctx, conn, c, guards, table, m.opts.clock.wall())
-	}
-	return nil
 }
 
 // findSocksPort returns the address of tor's first SocksPort, or "".

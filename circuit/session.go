@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/waterfill/waterfill/internal/control"
@@ -42,14 +43,12 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 	if err := m.lease.join(ctx, conn); err != nil {
 		return conn, err
 	}
-	if v := m.lease.version; v.Ended() && !m.warnedOfVersion {
-		m.warnedOfVersion = true
-		m.log.urgent.Warn(torversion.EndedWarning, "version", v.String())
+	if v := m.lease.version; v.Ended() {
+		m.warnOnce(torversion.EndedWarning, slog.String("version", v.String()))
 	}
 	m.follower.forget(m.child != nil)
-	m.sharer.forget()
 	m.mu.Lock()
-	m.conn, m.waker, m.router.unsteered, m.pool.unproven = conn, waker{unheld: m.watcher != nil}, false, true
+	m.conn, m.waker, m.router.unsteered, m.pool.unproven = conn, waker{}, false, true
 	m.pool.health.built, m.pool.health.failing = false, ""
 	m.pool.uplink.embargo = embargoOf(m.lease.version)
 	m.setPaused(errReconfiguring)
@@ -60,22 +59,15 @@ func (m *Manager) connect(ctx context.Context) (*control.Conn, error) {
 		return conn, err
 	}
 	m.mu.Lock()
-	if m.watcher != nil {
-		m.send("SIGNAL ACTIVE", nil) // a tor that was saved as dormant would build nothing
-	}
+	m.steerer.joined()
 	m.send("GETINFO circuit-status stream-status status/bootstrap-phase", func(r control.Reply, err error) {
 		phase, _ := r.Info("status/bootstrap-phase")
 		b, _ := control.ParseBootstrap(string(phase))
 		m.pool.health.noteBootstrap(b)
 		circuits, _ := r.Info("circuit-status")
 		streams, _ := r.Info("stream-status")
-		switch {
-		case err != nil:
-		case m.watcher != nil:
-			m.watcher.takeStock(control.ParseCircuits(string(circuits)))
-		default:
-			m.pool.takeStock(control.ParseCircuits(string(circuits)))
-			m.router.takeStock(string(streams))
+		if err == nil {
+			m.steerer.takeStock(control.ParseCircuits(string(circuits)), string(streams))
 		}
 	})
 	m.unlock()

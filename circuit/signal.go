@@ -3,6 +3,7 @@ package circuit
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -11,6 +12,7 @@ import (
 
 // NewNym is [Dialer.NewIdentity] for every dialer, followed by tor's NEWNYM signal,
 // which also covers onion services and tor's caches. Tor may put that off for ten seconds.
+// Under [GuardsOnly] other applications' streams depend on the signal, so NewNym waits for it.
 func (m *Manager) NewNym(ctx context.Context) error {
 	m.mu.Lock()
 	for _, d := range m.router.dialers {
@@ -21,7 +23,37 @@ func (m *Manager) NewNym(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return conn.Signal(ctx, "NEWNYM")
+	if !m.opts.steering.torBuilds() {
+		return conn.Signal(ctx, "NEWNYM")
+	}
+	acted := make(chan struct{})
+	refused := make(chan error, 1)
+	m.mu.Lock()
+	m.send("SIGNAL NEWNYM", func(_ control.Reply, err error) {
+		if err != nil {
+			refused <- err
+			return
+		}
+		m.newNyms = append(m.newNyms, acted) // tor answers first, and then sends the event
+	})
+	m.unlock()
+	select {
+	case <-acted:
+		return nil
+	case err := <-refused:
+		return err
+	case <-conn.Done():
+		return conn.Err()
+	case <-ctx.Done():
+		return fmt.Errorf("tor takes a new identity at most once in ten seconds, and has yet to: %w", context.Cause(ctx))
+	}
+}
+
+func (m *Manager) onNewNym() {
+	for _, acted := range m.newNyms {
+		close(acted)
+	}
+	m.newNyms = nil
 }
 
 // Reload has tor read its torrc again. Tor exits on one that it cannot use; if [Start]

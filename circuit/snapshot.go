@@ -9,7 +9,6 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
-	"github.com/waterfill/waterfill/internal/pathbias"
 )
 
 // Status returns a snapshot. It asks tor for part of it; if tor has not answered
@@ -40,7 +39,7 @@ func (m *Manager) Status(ctx context.Context) Status {
 	s.Tor = TorStatus{view.version != "", view.version, m.socksAddr, view.idle, b.Percent, b.Phase, b.Problem}
 	s.Consensus, s.Failures = m.outlook.consensus, append([]Failure{}, m.pool.health.recent()...)
 	slices.Reverse(s.Failures)
-	m.listGuards(&s, view.sample)
+	m.steerer.describeGuards(&s, view.sample)
 	m.listCircuits(&s, view)
 	return s
 }
@@ -62,7 +61,7 @@ func (m *Manager) askTor(ctx context.Context, conn *control.Conn) (v torView, er
 	v.idle, errs[0] = getFlag(ctx, conn, "dormant")
 	v.circuits, errs[1] = conn.Circuits(ctx)
 	v.streams, errs[2] = conn.Streams(ctx)
-	if m.watcher != nil {
+	if m.opts.steering.torBuilds() {
 		v.sample, errs[3] = torsSample(ctx, conn)
 	}
 	return v, errors.Join(errs[:]...)
@@ -73,25 +72,6 @@ func (m *Manager) hop(id consensusparse.Fingerprint) Hop {
 		return Hop{id, n.Lookup(id).Nickname}
 	}
 	return Hop{Identity: id}
-}
-
-func (m *Manager) listGuards(s *Status, torsSample []torGuard) {
-	if m.watcher == nil {
-		for _, g := range m.main.sample() {
-			count := m.main.bias.Count(g.Identity, pathbias.Build)
-			s.Guards = append(s.Guards, GuardStatus{Hop{g.Identity, g.Nickname}, g.Primary, !g.ConfirmedOn.IsZero(), g.Unreachable,
-				int(count.Attempts), int(count.Successes)})
-		}
-		return
-	}
-	var primary []consensusparse.Fingerprint
-	if c, n := m.outlook.config, m.outlook.network; n != nil {
-		primary = byPreference(torsSample, c, n)
-		primary = primary[:min(len(primary), numPrimaries(c, n))]
-	}
-	for _, g := range torsSample {
-		s.Guards = append(s.Guards, GuardStatus{Hop: m.hop(g.identity), Primary: slices.Contains(primary, g.identity), Confirmed: g.confirmed, Unreachable: g.down})
-	}
 }
 
 func (m *Manager) listCircuits(s *Status, view torView) {

@@ -18,10 +18,28 @@ type Status struct {
 	Consensus ConsensusStatus `json:"consensus,omitzero"` // zero while tor has none
 	Weights   WeightsStatus   `json:"weights,omitzero"`   // the Manager's own selector's
 	Guards    []GuardStatus   `json:"guards"`             // the sample in use
+	// Verdict is zero but under [GuardsOnly]. Where we choose whole paths, every stream
+	// begins at a guard of ours.
+	Verdict Verdict `json:"verdict,omitzero"`
 	// Circuits are all of tor's, and Unattached the streams that have none yet.
 	Circuits   []Circuit      `json:"circuits"`
 	Unattached []StreamStatus `json:"unattached"`
 	Failures   []Failure      `json:"failures"` // the latest first
+}
+
+// A Verdict says whether a tor that builds its own circuits is protected: whether the
+// scheme asked for drew the guards that it would pick now, which are its primary ones.
+type Verdict struct {
+	Protected bool `json:"protected"`
+	// Scheme names the weights asked for, with any parameters.
+	Scheme string `json:"scheme,omitzero"`
+	// Until is when the protection ends, unless the guards are renewed. Reason says
+	// why there is none.
+	Until  time.Time `json:"until,omitzero"`
+	Reason string    `json:"reason,omitzero"`
+	// Command renews the guards of the stopped tor, or mends what Reason names. It
+	// is empty if there is nothing for the user to do, and serves only for built-in schemes.
+	Command string `json:"command,omitzero"`
 }
 
 // A TorStatus is what tor says of itself.

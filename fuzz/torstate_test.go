@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/internal/torstate"
 )
@@ -27,24 +28,26 @@ func FuzzTorState(f *testing.F) {
 		if !bytes.Equal(file.Bytes(), data) {
 			t.Fatalf("it reads as %q", file.Bytes())
 		}
-		describe := func(guards []torstate.Guard) (text string) {
+		describe := func(guards []guardsample.Guard) (text string) {
 			for _, g := range guards {
-				text += fmt.Sprintln(g.Identity, g.Nickname, g.Scheme, g.Listed, g.Confirmed, g.SampledOn, g.ConfirmedOn, g.UnlistedSince)
+				text += fmt.Sprintln(g.Identity, g.Nickname, g.Scheme, g.Inherited, g.Confirmed, g.SampledOn, g.ConfirmedOn, g.UnlistedSince)
 			}
 			return text
 		}
 		others := func(f *torstate.File) string {
-			f.SetGuards(torstate.Default, nil)
+			f.SetGuards(guardsample.Default, nil)
 			return strings.TrimRight(string(f.Bytes()), "\r\n")
 		}
-		guards := append(file.Guards(torstate.Default), torstate.NewGuard(torstate.Default, docgen.ID(3), name, name, docgen.Epoch))
+		drawn := guardsample.Guard{Identity: docgen.ID(3), Scheme: torstate.Storable(guardsample.Scheme{Name: name, Params: name})}
+		drawn.SampledOn = guardsample.At(docgen.Epoch) + 1
+		guards := append(guardsample.Inherit(file.Guards(guardsample.Default)), drawn)
 		slices.Reverse(guards)
-		file.SetGuards(torstate.Default, guards)
+		file.SetGuards(guardsample.Default, guards)
 		again, err := torstate.Parse(file.Bytes())
 		if err != nil {
 			t.Fatalf("%q: %v", file.Bytes(), err)
 		}
-		if got, want := describe(again.Guards(torstate.Default)), describe(guards); got != want {
+		if got, want := describe(again.Guards(guardsample.Default)), describe(guards); got != want {
 			t.Fatalf("wrote\n%sand read\n%s", want, got)
 		}
 		before, _ := torstate.Parse(data)

@@ -1,6 +1,6 @@
 #!/bin/sh
 # Prints the figures of docs/measurements.md. Run it on an idle machine. Name
-# parts to run only those: schemes, speed, release, tor, simulate, coexist.
+# parts to run only those: schemes, guards, speed, release, tor, simulate, coexist.
 set -eu
 cd "$(dirname "$0")/.."
 waterfill=$PWD/bin/waterfill
@@ -98,15 +98,19 @@ simulate() {
 	done
 }
 
+guards() {
+	"$sealed" go test ./internal/preselect ./circuit -run '^TestYear' -lives 20 -v | grep -e 'NAME' -e '_test.go' -e FAIL
+}
+
 coexist() {
 	show coexist --seed 1
 	show coexist --seed 1 --selector flat-guards
 }
 
-[ $# != 0 ] || set -- schemes speed release tor simulate coexist
+[ $# != 0 ] || set -- schemes guards speed release tor simulate coexist
 for part; do
 	case $part in
-	schemes | speed | release | tor | simulate | coexist) $part ;;
+	schemes | guards | speed | release | tor | simulate | coexist) $part ;;
 	*)
 		echo "measure: no part is called '$part'" >&2
 		exit 2

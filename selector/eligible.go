@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/guardsample"
 )
 
 // Consensus methods that changed what a client may assume.
@@ -97,11 +98,7 @@ func (n *Network) classify(r *Relay, ages ageCache) {
 	down := ruleNotRunning.when(!flags.Has(consensusparse.Running))
 	invalid := ruleNotValid.when(!flags.Has(consensusparse.Valid))
 
-	guardFlags := consensusparse.Guard | consensusparse.Fast | consensusparse.Stable | consensusparse.Running | consensusparse.Valid
-	if n.consensus.Method >= methodProtocols {
-		guardFlags |= consensusparse.V2Dir
-	}
-	notGuard := ruleNotGuard.when(!bridge && !flags.Has(guardFlags))
+	notGuard := ruleNotGuard.when(!bridge && !guardsample.IsPossibleGuard(n.consensus, r.Flags))
 	notEntry := firstRule(
 		ruleNotBridge.when(rules.UseBridges != bridge),
 		excluded,

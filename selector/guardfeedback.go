@@ -65,7 +65,7 @@ func (p Path) Built(now time.Time) Verdict {
 		g.forgive(e.failingSince)
 	}
 	if a.trial != nil {
-		if at > g.lastStandIn+g.params.likelyDown {
+		if at > g.lastStandIn+g.params.InternetLikelyDown {
 			g.suspectOutage()
 		}
 		a.trial.builtAt, g.lastStandIn = at, at
@@ -110,6 +110,7 @@ func (p Path) GuardFailed(now time.Time) {
 	if e.reachable == reachableYes {
 		g.suspectOutage()
 	}
+	// guard-spec 4.7; entry_guards_note_guard_failure
 	e.reachable, e.pending, e.lastTried = reachableNo, 0, max(e.lastTried, a.steadyAt)
 	e.settled.Store(false)
 	if e.failingSince == 0 {
@@ -159,7 +160,8 @@ func (a *attempt) end() {
 }
 
 // conclude gives the verdict on a circuit that was built. Unlike tor, it confirms
-// a guard only when a circuit through it is really used.
+// a guard only when a circuit through it is really used (guard-spec 4.8;
+// entry_guards_note_guard_success).
 func (g *Guards) conclude(a *attempt, exit *Relay, now unixTime) Verdict {
 	e := a.guard
 	if t := a.trial; t != nil {
@@ -179,10 +181,11 @@ func (g *Guards) conclude(a *attempt, exit *Relay, now unixTime) Verdict {
 	return Usable
 }
 
-// judge decides whether e may stand in for the guards that are better than it.
+// judge decides whether e may stand in for the guards that are better than it
+// (guard-spec 4.9; entry_guards_upgrade_waiting_circuits).
 func (g *Guards) judge(e *guard, exit *Relay, t *trial, now unixTime) Verdict {
 	s, p := g.current, &g.params
-	if !e.filtered || e.reachable == reachableNo || now > t.builtAt+p.idleTimeout {
+	if !e.filtered || e.reachable == reachableNo || now > t.builtAt+p.NonprimaryIdleTimeout {
 		return Unusable
 	}
 	if e.primary && e.confirmed() {
@@ -221,7 +224,7 @@ func (g *Guards) judge(e *guard, exit *Relay, t *trial, now unixTime) Verdict {
 		if b.reachable == reachableYes {
 			return Unusable
 		}
-		if b.pending != 0 && now < b.lastTried+p.connectTimeout {
+		if b.pending != 0 && now < b.lastTried+p.NonprimaryConnectTimeout {
 			verdict = Wait
 		}
 	}
@@ -235,7 +238,8 @@ func (e *guard) preferredTo(other *guard) bool {
 }
 
 // outranks orders the guards of s that are not primary: the confirmed ones by
-// their confirmation, then the rest in the order in which they are tried.
+// their confirmation, then the rest in the order in which they are tried
+// (guard-spec 4.9; entry_guard_has_higher_priority).
 func (e *guard) outranks(other *guard, s *sample) bool {
 	switch {
 	case e.confirmed() && other.confirmed():
@@ -246,18 +250,19 @@ func (e *guard) outranks(other *guard, s *sample) bool {
 	return slices.Index(s.guards, e) < slices.Index(s.guards, other)
 }
 
+// confirm records a guard's first use (guard-spec 4.3; make_guard_confirmed).
 func (g *Guards) confirm(e *guard, now unixTime) {
 	var last int32
 	for _, other := range g.current.guards {
 		last = max(last, other.confirmedOrder)
 	}
-	e.confirmedOrder, e.confirmedOn = last+1, g.backdate(now, g.params.lifetime/10)
-	g.nextSync, g.dirty = min(g.nextSync, e.expiry(&g.params)), true
+	e.confirmedOrder, e.ConfirmedOn = last+1, g.backdate(now, g.params.DateSlop())
+	g.nextSync, g.dirty = min(g.nextSync, g.params.Expiry(e.Dates)), true
 	g.choosePrimaries(nil, now)
 	_ = g.save() // logged, and the guard itself was saved when it was picked
 }
 
-// revive gives an unreachable guard another try at once.
+// revive gives an unreachable guard another try at once (mark_guard_maybe_reachable).
 func (g *Guards) revive(e *guard) {
 	if e.reachable == reachableNo {
 		e.reachable, e.revived = reachableMaybe, g.serial

@@ -11,6 +11,7 @@ import (
 
 	"github.com/waterfill/waterfill/internal/atomicfile"
 	"github.com/waterfill/waterfill/internal/filelock"
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/guardstate"
 )
 
@@ -200,7 +201,7 @@ func (g *Guards) report(written []*guard, err error) {
 func (e *guard) record() guardstate.Guard {
 	r := guardstate.Guard{
 		Identity: e.identity, Primary: e.primary, ConfirmedOrder: e.confirmedOrder,
-		SampledOn: e.sampledOn.time(), ConfirmedOn: e.confirmedOn.time(), UnlistedSince: e.unlistedSince.time(),
+		SampledOn: e.SampledOn.UTC(), ConfirmedOn: e.ConfirmedOn.UTC(), UnlistedSince: e.UnlistedSince.UTC(),
 	}
 	if guardstate.ValidNickname(e.nickname) {
 		r.Nickname = e.nickname
@@ -231,7 +232,7 @@ func (g *Guards) load(path string) error {
 		for _, r := range in.Guards {
 			s.guards = append(s.guards, &guard{
 				identity: r.Identity, nickname: r.Nickname, primary: r.Primary, confirmedOrder: r.ConfirmedOrder,
-				sampledOn: unixOrZero(r.SampledOn), confirmedOn: unixOrZero(r.ConfirmedOn), unlistedSince: unixOrZero(r.UnlistedSince),
+				Dates: guardsample.Dates{SampledOn: guardsample.At(r.SampledOn), ConfirmedOn: guardsample.At(r.ConfirmedOn), UnlistedSince: guardsample.At(r.UnlistedSince)},
 			})
 		}
 	}

@@ -18,7 +18,7 @@ func (g *Guards) Follow(t *Table, now time.Time, order []consensusparse.Fingerpr
 	g.lock()
 	defer g.mu.Unlock()
 	n, at := t.Network(), unixOrNow(now)
-	if !n.Live(at.time()) || n.rules.UseBridges {
+	if !n.Live(at.UTC()) || n.rules.UseBridges {
 		return
 	}
 	g.seed(nil)
@@ -33,7 +33,7 @@ func (g *Guards) Follow(t *Table, now time.Time, order []consensusparse.Fingerpr
 		case i >= 0:
 			front = append(front, s.guards[i])
 		default:
-			front = append(front, g.enlist(r, at))
+			front = append(front, g.newGuard(r, at))
 		}
 	}
 	rest := slices.DeleteFunc(slices.Clone(s.guards), func(e *guard) bool { return slices.Contains(front, e) })

@@ -20,7 +20,7 @@ func (g *Guards) PickGuard(c GuardChoice) (*Relay, error) {
 }
 
 // pick chooses the guard for a path, and fills in a if it finds one. Like
-// PickGuard it may return none and no error.
+// PickGuard it may return none and no error (guard-spec 4.6; select_entry_guard_for_circuit).
 func (g *Guards) pick(t *Table, exit *Relay, src rand.Source, now unixTime, a *attempt) (*Relay, error) {
 	g.lock()
 	defer g.mu.Unlock()
@@ -32,7 +32,7 @@ func (g *Guards) pick(t *Table, exit *Relay, src rand.Source, now unixTime, a *a
 		if g.file.lock == nil {
 			return nil, errGuardsClosed
 		}
-		live = t.net.Live(now.time())
+		live = t.net.Live(now.UTC())
 	}
 	g.sync(t, now, live, src)
 
@@ -73,11 +73,11 @@ func (g *Guards) pickPrimary(exit *Relay, src rand.Source, now unixTime) (e *gua
 	default:
 		e = choice[uniform(src, len(choice))]
 	}
-	return e, skipped && !e.confirmed() && slices.Index(g.current.primary, e) >= g.params.inUse
+	return e, skipped && !e.confirmed() && slices.Index(g.current.primary, e) >= g.params.NPrimaryToUse
 }
 
 // primaryChoice appends the primary guards that may serve before exit, and
-// reports whether it passed over one that is down or deferred.
+// reports whether it passed over one that is down or deferred (select_primary_guard_for_circuit).
 func (g *Guards) primaryChoice(choice []*guard, exit *Relay, now unixTime) (_ []*guard, skipped bool) {
 	count := 0
 	for _, e := range g.current.primary {
@@ -92,7 +92,7 @@ func (g *Guards) primaryChoice(choice []*guard, exit *Relay, now unixTime) (_ []
 			choice = append(choice, e)
 			count++
 		}
-		if count >= g.params.inUse && len(choice) > 0 {
+		if count >= g.params.NPrimaryToUse && len(choice) > 0 {
 			break
 		}
 	}
@@ -111,10 +111,11 @@ func (g *Guards) fits(e *guard, exit *Relay, now unixTime) bool {
 // primariesDown reports whether the client may look beyond its primary guards.
 // Conflicts with an exit are no reason to: another exit is drawn instead. Nor,
 // for a while, are missing descriptors, or whoever serves them could choose the
-// guard. A bridge serves its own, so one that has not is down.
+// guard. A bridge serves its own, so one that has not is down (guard-spec 4.12;
+// entry_guards_all_primary_guards_are_down).
 func (g *Guards) primariesDown(now unixTime) bool {
 	for _, e := range g.current.primary {
-		given := !e.relay.usable && (g.current.kind == BridgeSample || now > e.undescribedSince+g.params.idleTimeout)
+		given := !e.relay.usable && (g.current.kind == BridgeSample || now > e.undescribedSince+g.params.NonprimaryIdleTimeout)
 		if !given && !e.down(now) {
 			return false
 		}
@@ -122,7 +123,8 @@ func (g *Guards) primariesDown(now unixTime) bool {
 	return true
 }
 
-// pickFallback returns a guard that is not primary, or nil.
+// pickFallback returns a guard that is not primary, or nil (select_confirmed_guard_for_circuit,
+// then select_filtered_guard_for_circuit).
 func (g *Guards) pickFallback(t *Table, exit *Relay, now unixTime) *guard {
 	s := g.current
 	var busy *guard // the first that fits, but that another attempt is trying
@@ -131,7 +133,7 @@ func (g *Guards) pickFallback(t *Table, exit *Relay, now unixTime) *guard {
 		for _, e := range s.guards {
 			switch {
 			case e.primary || e.confirmed() != confirmed || !g.fits(e, exit, now):
-			case e.pending != 0 && now < e.lastTried+g.params.idleTimeout:
+			case e.pending != 0 && now < e.lastTried+g.params.NonprimaryIdleTimeout:
 				if busy == nil {
 					busy = e
 				}
@@ -149,7 +151,7 @@ func (g *Guards) pickFallback(t *Table, exit *Relay, now unixTime) *guard {
 	if g.awaitsStandIn(now) {
 		return nil
 	}
-	g.grow(t, now)
+	g.expand(t, now)
 	if e := first(false); e != nil {
 		return e
 	}
@@ -165,7 +167,8 @@ func (g *Guards) awaitsStandIn(now unixTime) bool {
 }
 
 // noGuard explains why no guard could be picked. If that is because all are
-// down, the fault is likely ours, and the next pick starts from the top.
+// down, the fault is likely ours, and the next pick starts from the top
+// (guard-spec 4.6; mark_all_guards_maybe_reachable).
 func (g *Guards) noGuard(t *Table, exit *Relay, now unixTime) error {
 	s := g.current
 	if len(s.primary) == 0 {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/guardsample"
 )
 
 func TestGuardsInUse(t *testing.T) {
@@ -92,7 +93,7 @@ func TestGuardRetrySchedule(t *testing.T) {
 	r.pathVia(sample[0])
 
 	for failing, want := range map[unixTime]unixTime{6: 1, 7: 4, 96: 4, 97: 18, 168: 18, 169: 36} {
-		if got := retryDelay(failing*unixHour, false); got != want*unixHour {
+		if got := guardsample.RetryDelay(failing*guardsample.Hour, false); got != want*guardsample.Hour {
 			t.Errorf("a guard that is not primary, failing for %d h, waits %d s; want %d h", failing, got, want)
 		}
 	}

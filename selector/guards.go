@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/guardsample"
 )
 
 // The guard algorithm is the files guard*.go:
@@ -17,13 +18,14 @@ import (
 //	guardpick      the guard for one path; guardsteady does that without the lock
 //	guardfeedback  what circuits teach, and whether one through a stand-in may be used
 //	guardfollow    taking another client's order
-//	guardparams    the consensus's numbers, and time in seconds
+//	guardparams    what a network and the options set
 //	guardfile      saving
 //
 // It is no package of its own because it and the draw call each other: a Path reports
 // to its Guards, and a pick reads which rule bars each Relay and adds to the counts of
 // a NoRelayError. A boundary would export all that, or restate it in an interface on
-// the simulator's hottest path. What stands alone is in guardspec and guardstate.
+// the simulator's hottest path. The rules that stand alone are in internal/guardsample,
+// which also says how guard-spec and tor's entrynodes.c are cited.
 
 // Guards is one client's entry guards, kept by the algorithm of Tor's guard
 // specification. It is safe for concurrent use.
@@ -69,22 +71,21 @@ func NewGuards(opts ...GuardOption) *Guards {
 type GuardOption func(*guardOptions)
 
 type guardOptions struct {
-	inUse, primaries int
-	lifetime         time.Duration
-	logger           *slog.Logger
-	background       bool
+	guardsample.Options
+	logger     *slog.Logger
+	background bool
 }
 
 // NumEntryGuards sets how many of the primary guards share the circuits.
-func NumEntryGuards(n int) GuardOption { return func(o *guardOptions) { o.inUse = n } }
+func NumEntryGuards(n int) GuardOption { return func(o *guardOptions) { o.NumEntryGuards = n } }
 
 // NumPrimaryGuards sets how many guards are preferred to the rest of the
 // sample. By default there are at least as many as [NumEntryGuards].
-func NumPrimaryGuards(n int) GuardOption { return func(o *guardOptions) { o.primaries = n } }
+func NumPrimaryGuards(n int) GuardOption { return func(o *guardOptions) { o.NumPrimaryGuards = n } }
 
 // GuardLifetime sets how long a guard is kept, whether or not it was used. As
 // in tor, less than a day counts as zero.
-func GuardLifetime(d time.Duration) GuardOption { return func(o *guardOptions) { o.lifetime = d } }
+func GuardLifetime(d time.Duration) GuardOption { return func(o *guardOptions) { o.GuardLifetime = d } }
 
 // GuardLogger sets where warnings go: that the state could not be saved, or
 // that the rules leave very few guards. They name no guard. The default is
@@ -142,7 +143,7 @@ func (g *Guards) Primary(t *Table, now time.Time) []*Relay {
 	g.lock()
 	defer g.mu.Unlock()
 	at := unixOrNow(now)
-	g.sync(t, at, t.Network().Live(at.time()), nil)
+	g.sync(t, at, t.Network().Live(at.UTC()), nil)
 	_ = g.save() // logged
 	var relays []*Relay
 	working := false
@@ -183,7 +184,7 @@ func (g *Guards) Status() []GuardStatus {
 			all = append(all, GuardStatus{
 				Sample: kind, InUse: s == g.current,
 				Identity: e.identity, Nickname: e.nickname, Primary: e.primary,
-				SampledOn: e.sampledOn.time(), ConfirmedOn: e.confirmedOn.time(), UnlistedSince: e.unlistedSince.time(),
+				SampledOn: e.SampledOn.UTC(), ConfirmedOn: e.ConfirmedOn.UTC(), UnlistedSince: e.UnlistedSince.UTC(),
 				Unreachable: e.reachable == reachableNo,
 			})
 		}

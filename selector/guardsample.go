@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/guardstate"
 )
 
@@ -39,6 +40,8 @@ type sample struct {
 	guards  []*guard
 }
 
+func (s *sample) context() guardsample.Context { return guardsample.Context(s.kind.String()) }
+
 type reachability uint8
 
 const (
@@ -60,8 +63,8 @@ type guard struct {
 	// nothing: it is filtered, confirmed and reachable. Built reads it unlocked.
 	settled atomic.Bool
 
+	guardsample.Dates
 	confirmedOrder                            int32 // from 1; 0 if unconfirmed
-	sampledOn, confirmedOn, unlistedSince     unixTime
 	failingSince, lastTried, undescribedSince unixTime
 	deferredAt, deferredUntil                 unixTime
 
@@ -73,13 +76,14 @@ type guard struct {
 
 func (e *guard) confirmed() bool { return e.confirmedOrder != 0 }
 
-// down reports whether e is believed unreachable, once its wait is accounted for.
+// down reports whether e is believed unreachable, once its wait is accounted for
+// (guard-spec 4.5; entry_guard_consider_retry).
 func (e *guard) down(now unixTime) bool {
 	if e.reachable != reachableNo {
 		return false
 	}
 	// A clock that was set back must not lengthen the wait.
-	if now < e.lastTried-unixMinute || now >= e.lastTried+retryDelay(now-e.failingSince, e.primary) {
+	if now < e.lastTried-guardsample.Minute || now >= e.lastTried+guardsample.RetryDelay(now-e.failingSince, e.primary) {
 		e.reachable = reachableMaybe
 	}
 	return e.reachable == reachableNo
@@ -88,18 +92,6 @@ func (e *guard) down(now unixTime) bool {
 // deferred reports whether the client has said that it cannot try e yet. A clock
 // that was set back ends the wait.
 func (e *guard) deferred(now unixTime) bool { return now < e.deferredUntil && now >= e.deferredAt }
-
-// expiry returns the last moment at which e is kept.
-func (e *guard) expiry(p *guardParams) unixTime {
-	end := e.sampledOn + p.lifetime
-	if e.confirmed() {
-		end = e.confirmedOn + p.confirmedLifetime
-	}
-	if e.unlistedSince != 0 {
-		end = min(end, e.unlistedSince+p.unlistedLifetime)
-	}
-	return end
-}
 
 // sync brings the guards up to date with t's network and with the time. Unless
 // the network is live, nothing that lasts is changed: a wrong clock or an old
@@ -113,18 +105,23 @@ func (g *Guards) sync(t *Table, now unixTime, live bool, src rand.Source) {
 	}
 }
 
-// bind reads n's parameters, and chooses the sample that its rules call for.
+// bind reads n's parameters, and chooses the sample that its rules call for
+// (guard-spec 2; update_guard_selection_choice).
 func (g *Guards) bind(n *Network, live bool) {
 	g.network, g.live, g.params, g.picks = n, live, g.options.params(n), 0
+	var current guardsample.Context
+	if g.current != nil {
+		current = g.current.context()
+	}
 	kind := DefaultSample
 	switch p := &g.params; {
 	case n.rules.UseBridges:
 		kind = BridgeSample
-	case p.restricted(g.current):
+	case p.Choose(p.pool, current) == guardsample.Restricted:
 		kind = RestrictedSample
-		if !g.warned && p.allowed < p.listed*p.extremePercent/100 {
+		if !g.warned && p.ExtremelyRestricted(p.pool) {
 			g.warned = true
-			g.logger().Warn("the rules allow so few guards that this client stands out", "allowed", p.allowed, "guards", p.listed)
+			g.logger().Warn("the rules allow so few guards that this client stands out", "allowed", p.pool.Allowed, "guards", p.pool.Listed)
 		}
 	}
 	if s := &g.samples[kind]; s != g.current {
@@ -137,28 +134,29 @@ func (g *Guards) bind(n *Network, live bool) {
 	}
 }
 
-// refresh finds each guard in the bound network, and drops those that expired.
+// refresh finds each guard in the bound network, and drops those that expired
+// (guard-spec 4.10; sampled_guards_update_from_consensus).
 func (g *Guards) refresh(now unixTime) {
 	s, p := g.current, &g.params
-	g.nextSync = unixNever
+	g.nextSync = guardsample.Never
 	expired := false
 	for _, e := range s.guards {
 		listed := g.locate(e, now)
 		if !g.live {
 			continue
 		}
-		if listed != (e.unlistedSince == 0) {
-			e.unlistedSince, g.dirty = 0, true
+		if listed != (e.UnlistedSince == 0) {
+			e.UnlistedSince, g.dirty = 0, true
 			if !listed {
-				e.unlistedSince = g.backdate(now, p.unlistedLifetime/5)
+				e.UnlistedSince = g.backdate(now, p.UnlistedSlop())
 			}
 		}
 		// A date from a clock that ran ahead would put off expiry.
-		if max(e.sampledOn, e.confirmedOn, e.unlistedSince) > now+unixDay {
-			e.sampledOn, e.confirmedOn, e.unlistedSince = min(e.sampledOn, now), min(e.confirmedOn, now), min(e.unlistedSince, now)
+		if max(e.SampledOn, e.ConfirmedOn, e.UnlistedSince) > now+guardsample.Day {
+			e.SampledOn, e.ConfirmedOn, e.UnlistedSince = min(e.SampledOn, now), min(e.ConfirmedOn, now), min(e.UnlistedSince, now)
 			g.dirty = true
 		}
-		if end := e.expiry(p); now > end {
+		if end := p.Expiry(e.Dates); now > end {
 			e.unbind()
 			expired = true
 		} else {
@@ -166,13 +164,13 @@ func (g *Guards) refresh(now unixTime) {
 		}
 	}
 	if expired {
-		s.guards = slices.DeleteFunc(s.guards, func(e *guard) bool { return now > e.expiry(p) })
+		s.guards = slices.DeleteFunc(s.guards, func(e *guard) bool { return now > p.Expiry(e.Dates) })
 		g.dirty = true
 	}
 }
 
 // locate points e at its relay, and reports whether that is listed: a bridge
-// by the user, or a guard by the consensus.
+// by the user, or a guard by the consensus (entry_guard_is_listed).
 func (g *Guards) locate(e *guard, now unixTime) bool {
 	var r *Relay
 	if g.current.kind == BridgeSample {
@@ -200,84 +198,59 @@ func (e *guard) unbind() {
 }
 
 // backdate returns a random moment in the span before now, so that the state
-// does not record when the client ran, and guards do not all expire together.
+// does not record when the client ran, and guards do not all expire together
+// (guard-spec A.2; randomize_time).
 func (g *Guards) backdate(now, span unixTime) unixTime {
 	return max(1, now-unixTime(uniform(g.rand, int(span))))
 }
 
-// choosePrimaries rebuilds the primary list, from confirmed guards first, then
-// from the old list, then from the rest.
+// choosePrimaries rebuilds the primary list (guard-spec 4.4; entry_guards_update_primary).
+// With a table, it first draws more guards if the list has a place for a new one.
 func (g *Guards) choosePrimaries(t *Table, now unixTime) {
-	s := g.current
-	room := g.params.Primaries
+	s, n := g.current, g.params.NPrimary
+	claim := func(e *guard) guardsample.Claim { return e.claim(now) }
+	s.primary = guardsample.AppendPrimary(s.primary[:0], s.guards, n, claim)
+	isNew := func(e *guard) bool { return claim(e) > guardsample.WasPrimary }
+	if t != nil && (len(s.primary) < n || slices.ContainsFunc(s.primary, isNew)) {
+		g.expand(t, now)
+		s.primary = guardsample.AppendPrimary(s.primary[:0], s.guards, n, claim)
+	}
+	rest := s.primary // both lists are in the same order
 	for _, e := range s.guards {
-		if e.filtered && e.confirmed() && room > 0 {
-			room--
-			g.setPrimary(e, true)
-		} else if !e.filtered || e.confirmed() {
-			g.setPrimary(e, false)
+		primary := len(rest) > 0 && rest[0] == e
+		if primary {
+			rest = rest[1:]
 		}
-	}
-	for _, e := range s.guards {
-		if e.primary && !e.confirmed() {
-			g.setPrimary(e, room > 0)
-			room = max(room-1, 0)
-		}
-	}
-	if room > 0 && t != nil {
-		g.grow(t, now)
-	}
-	// An unreachable guard is taken last. Tor would leave the place empty.
-	for _, takeDown := range [...]bool{false, true} {
-		for i := 0; i < len(s.guards) && room > 0; i++ {
-			if e := s.guards[i]; e.filtered && !e.primary && (takeDown || !e.down(now)) {
-				room--
-				g.setPrimary(e, true)
-			}
-		}
-	}
-	s.primary = s.primary[:0]
-	for _, e := range s.guards {
-		if e.primary {
-			s.primary = append(s.primary, e)
+		if e.primary != primary {
+			e.primary = primary
+			g.dirty = true
 		}
 	}
 }
 
-func (g *Guards) setPrimary(e *guard, primary bool) {
-	if e.primary != primary {
-		e.primary, g.dirty = primary, true
+func (e *guard) claim(now unixTime) guardsample.Claim {
+	switch {
+	case !e.filtered:
+		return guardsample.NoClaim
+	case e.confirmed():
+		return guardsample.Confirmed
+	case e.primary:
+		return guardsample.WasPrimary
+	case e.down(now):
+		return guardsample.Unreachable
 	}
+	return guardsample.Usable
 }
 
-// grow adds to the sample until it holds enough usable guards or is full.
-func (g *Guards) grow(t *Table, now unixTime) {
+// expand adds to the sample until it holds enough usable guards or is full
+// (guard-spec 4.1; entry_guards_expand_sample).
+func (g *Guards) expand(t *Table, now unixTime) {
 	s, p := g.current, &g.params
 	if !g.live && s.kind != BridgeSample || t.awaitFamilies() != nil {
 		return
 	}
-	var size, filtered, usable int
-	for _, e := range s.guards {
-		// Guards that earlier rules allowed take no room from the present ones.
-		if s.kind != RestrictedSample || e.filtered || e.unlistedSince != 0 {
-			size++
-		}
-		if e.filtered {
-			filtered++
-			// A failure makes room only once a later consensus shows that the
-			// network has worked since, or every outage would fill the sample.
-			if !e.down(now) || p.validAfter <= e.failingSince {
-				usable++
-			}
-		}
-	}
-	for {
-		full := size >= p.sampleCap(s.kind) || usable >= p.MinUsable
-		// Tor stops here, and with a full sample of guards that are all excluded
-		// or gone it builds no circuit for weeks.
-		if full && filtered >= min(p.Primaries, p.MinUsable) {
-			return
-		}
+	goal := guardsample.Census{Sampled: p.MaxSampleSize(s.context(), p.pool), Usable: p.MinFilteredSample, Filtered: min(p.NPrimary, p.MinFilteredSample)}
+	guardsample.Expand(g.census(now), goal, func(have guardsample.Census, full bool) (guardsample.Census, bool) {
 		onlyAllowed := full || s.kind == RestrictedSample
 		r := t.DrawGuard(g.rand, func(r *Relay) bool {
 			// A bridge cannot be remembered until its identity is known.
@@ -285,22 +258,42 @@ func (g *Guards) grow(t *Table, now unixTime) {
 				slices.ContainsFunc(s.guards, func(e *guard) bool { return e.relay == r })
 		})
 		if r == nil {
-			return
+			return have, false
 		}
-		e := g.enlist(r, now)
+		e := g.newGuard(r, now)
 		s.guards, g.dirty = append(s.guards, e), true
-		size++
+		have.Sampled++
 		if e.filtered {
-			filtered++
-			usable++
+			have.Filtered++
+			have.Usable++
 		}
-	}
+		return have, true
+	})
 }
 
-// enlist makes a guard of a relay, for the caller to put in the sample.
-func (g *Guards) enlist(r *Relay, now unixTime) *guard {
-	e := &guard{identity: r.Identity, nickname: r.Nickname, sampledOn: g.backdate(now, g.params.lifetime/10)}
+func (g *Guards) census(now unixTime) (c guardsample.Census) {
+	s := g.current
+	for _, e := range s.guards {
+		// Guards that earlier rules allowed take no room from the present ones.
+		if s.kind != RestrictedSample || e.filtered || e.UnlistedSince != 0 {
+			c.Sampled++
+		}
+		if e.filtered {
+			c.Filtered++
+			// A failure makes room only once a later consensus shows that the
+			// network has worked since, or every outage would fill the sample.
+			if !e.down(now) || g.params.validAfter <= e.failingSince {
+				c.Usable++
+			}
+		}
+	}
+	return c
+}
+
+// newGuard makes a guard of a relay, for the caller to put in the sample (entry_guard_add_to_sample).
+func (g *Guards) newGuard(r *Relay, now unixTime) *guard {
+	e := &guard{identity: r.Identity, nickname: r.Nickname, Dates: guardsample.Dates{SampledOn: g.backdate(now, g.params.DateSlop())}}
 	g.locate(e, now)
-	g.nextSync = min(g.nextSync, e.expiry(&g.params))
+	g.nextSync = min(g.nextSync, g.params.Expiry(e.Dates))
 	return e
 }

@@ -34,7 +34,7 @@ func (g *Guards) settle(t *Table, now unixTime) {
 	if g.picks++; g.picks < minSteadyPicks || g.file != nil {
 		return
 	}
-	s := steadyState{table: t, from: now, until: g.nextSync, serial: g.serial, inUse: g.params.inUse}
+	s := steadyState{table: t, from: now, until: g.nextSync, serial: g.serial, inUse: g.params.NPrimaryToUse}
 	for _, e := range g.current.primary {
 		if s.count == maxSteady || !e.settled.Load() || !e.relay.usable || now < e.deferredUntil {
 			break

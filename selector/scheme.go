@@ -30,6 +30,11 @@ type Weights struct {
 	// Name says which weights are in force, and Reason why.
 	Name, Reason string
 
+	// Params lists the scheme's parameters that differ from its defaults, as in
+	// "family-cap=0.02,subnet-cap=0.05". Guards count as drawn by the same scheme
+	// only if both Name and Params agree.
+	Params string
+
 	// Local is set if the client computed the weights itself, so that they
 	// differ from other clients'. Show the user [LocalWarning] then.
 	Local bool

@@ -6,35 +6,40 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/waterfill/waterfill/circuit"
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
-	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/preselect"
 	"github.com/waterfill/waterfill/internal/torstate"
 	"github.com/waterfill/waterfill/selector"
 )
 
+type guardsFlags struct {
+	stateDir string
+	tor      *cli.TorFiles
+	asJSON   bool
+}
+
 func newGuards() *cobra.Command {
-	var (
-		dir    string
-		asJSON bool
-	)
+	var f guardsFlags
 	cmd := &cobra.Command{
 		Use:   "guards [TOR_DATA_DIR]",
 		Short: "Show the saved guards",
 		Long: `Show the guards that a client has saved, in its order of preference.
 This changes nothing, and works while the client runs.
 
-Given a tor's data directory or state file, it shows that tor's guards, and which
-of them waterfill drew. "proxy --steer guards" keeps its guards in the folder
-"tor" of the state directory.
+Given a tor's data directory or state file, it shows that tor's guards, who drew
+each, and whether tor is protected. Give its torrc too, if that limits its guards.
+"proxy --steer guards" keeps its guards in the folder "tor" of the state directory.
 
 Circuits use the first one or two primary guards that can be reached. A guard
 is confirmed once it has carried a circuit. Dates are set back by up to 12
@@ -42,36 +47,38 @@ days, so that the file does not tell when you used Tor.
 
 Your guards can identify you: do not post this output.`,
 		Args: cobra.MaximumNArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(args) == 1 {
-				if cmd.Flags().Changed("state-dir") {
-					return cli.Usagef("give a tor's data directory or --state-dir, not both")
-				}
-				if dir = args[0]; isFile(dir) && filepath.Base(dir) == torstate.Name {
-					dir = filepath.Dir(dir)
-				}
-			}
-			if dir == "" {
-				return cli.ErrNoStateDir
-			}
-			guards, outlook, err := readGuards(dir, len(args) == 1)
-			switch {
-			case errors.Is(err, fs.ErrNotExist):
-				return fmt.Errorf("no guards are saved in %s: \"waterfill proxy\" draws them when it first runs", dir)
-			case err != nil:
-				return err
-			case asJSON:
-				return writeGuardsJSON(cmd.OutOrStdout(), guards)
-			}
-			if err = writeGuards(cmd.OutOrStdout(), guards); err == nil {
-				_, err = io.WriteString(cmd.OutOrStdout(), outlook)
-			}
-			return err
-		},
+		RunE: f.run,
 	}
-	cli.AddStateDir(cmd, &dir, "the client's state `directory`")
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print a line of JSON for each guard")
+	cli.AddStateDir(cmd, &f.stateDir, "the client's state `directory`")
+	f.tor = cli.AddTorFiles(cmd)
+	cmd.Flags().BoolVar(&f.asJSON, "json", false, "print a line of JSON for each guard")
 	return cmd
+}
+
+func (f *guardsFlags) run(cmd *cobra.Command, args []string) error {
+	path := f.stateDir
+	if len(args) == 1 {
+		if cmd.Flags().Changed("state-dir") {
+			return cli.Usagef("give a tor's data directory or --state-dir, not both")
+		}
+		path = args[0]
+	}
+	if path == "" {
+		return cli.ErrNoStateDir
+	}
+	guards, verdict, err := f.read(cmd, path, len(args) == 1)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("no guards are saved in %s: \"waterfill proxy\" draws them when it first runs", path)
+	case err != nil:
+		return err
+	case f.asJSON:
+		return writeGuardsJSON(cmd.OutOrStdout(), guards, verdict)
+	}
+	if err = writeGuards(cmd.OutOrStdout(), guards); err == nil && verdict != (circuit.Verdict{}) {
+		_, err = io.WriteString(cmd.OutOrStdout(), "\n"+render.Verdict(verdict))
+	}
+	return err
 }
 
 // A guardRow is a guard of ours or of tor's.
@@ -85,22 +92,32 @@ type guardRow struct {
 	ConfirmedOn   time.Time `json:"confirmed_on,omitzero"`
 	UnlistedSince time.Time `json:"unlisted_since,omitzero"`
 	// These are set for tor's alone, whose state says nothing of InUse and Primary.
-	DrawnBy string `json:"drawn_by,omitzero"`
-	Scheme  string `json:"scheme,omitzero"`
+	DrawnBy      string `json:"drawn_by,omitzero"`
+	Scheme       string `json:"scheme,omitzero"`
+	SchemeParams string `json:"scheme_params,omitzero"`
+	Inherited    bool   `json:"inherited,omitzero"`
+	// Verdict is the same on every line.
+	Verdict circuit.Verdict `json:"verdict,omitzero"`
 }
 
-// readGuards returns the guards in a state directory or a tor's data directory,
-// and for tor's what lies ahead.
-func readGuards(dir string, torFirst bool) (rows []guardRow, outlook string, err error) {
-	saved, err := selector.ReadGuards(dir)
+// read returns the guards in a state directory, a tor's data directory or a file of
+// either, and for a tor's the verdict.
+func (f *guardsFlags) read(cmd *cobra.Command, path string, torFirst bool) (rows []guardRow, v circuit.Verdict, err error) {
+	if isFile(path) && filepath.Base(path) != "guards.json" {
+		return f.readTors(cmd, path)
+	} else if isFile(path) {
+		path, torFirst = filepath.Dir(path), false
+	}
+	saved, err := selector.ReadGuards(path)
 	if torFirst || errors.Is(err, fs.ErrNotExist) || err == nil && len(saved) == 0 {
-		for _, torDir := range []string{dir, filepath.Join(dir, "tor")} {
-			if file, err := torstate.Load(torDir); !errors.Is(err, fs.ErrNotExist) {
-				if err != nil {
-					return nil, "", err
+		for _, dir := range []string{path, filepath.Join(path, "tor")} {
+			state := filepath.Join(dir, torstate.Name)
+			if _, err := os.Lstat(state); !errors.Is(err, fs.ErrNotExist) {
+				rows, v, err = f.readTors(cmd, state)
+				if dir != path && v.Protected {
+					v.Command = "" // the proxy renews its own tor's guards
 				}
-				rows, outlook = readTorsGuards(torDir, file)
-				return rows, outlook, nil
+				return rows, v, err
 			}
 		}
 	}
@@ -108,28 +125,48 @@ func readGuards(dir string, torFirst bool) (rows []guardRow, outlook string, err
 		rows = append(rows, guardRow{Sample: g.Sample.String(), InUse: &g.InUse, Identity: g.Identity.String(), Nickname: g.Nickname,
 			Primary: &g.Primary, SampledOn: g.SampledOn, ConfirmedOn: g.ConfirmedOn, UnlistedSince: g.UnlistedSince})
 	}
-	return rows, "", err
+	return rows, v, err
 }
 
-func readTorsGuards(dir string, file *torstate.File) (rows []guardRow, outlook string) {
-	consensus := new(consensusparse.Consensus) // without one, the lifetimes are tor's defaults
-	if d, err := consensusparse.Load(dir); err == nil {
-		consensus = d.Consensus
+// readTors reads a tor's state file, by whatever name.
+func (f *guardsFlags) readTors(cmd *cobra.Command, path string) (rows []guardRow, v circuit.Verdict, err error) {
+	file, err := torstate.Read(path)
+	if err != nil {
+		return nil, v, err
 	}
-	for _, sample := range file.Samples() {
-		guards := file.Guards(sample)
-		rows = append(rows, torsGuards(guards)...)
-		if slices.ContainsFunc(guards, torstate.Guard.Ours) || sample == torstate.Default && len(file.Samples()) == 1 {
-			outlook += fmt.Sprintf("\nSample %q:\n%s", sample, describeForecast(preselect.NewLimits(consensus).Forecast(guards, time.Now())))
-		}
+	for _, context := range file.Contexts() {
+		rows = append(rows, torsGuards(context, file.Guards(context))...)
 	}
-	return rows, outlook
+	inUse := filepath.Base(path) == torstate.Name
+	switch {
+	case len(rows) > 0:
+	case file.Has("EntryGuard"):
+		return nil, v, fmt.Errorf("%s has its guards in the format of tor 0.2, which today's tor ignores", path)
+	case !inUse && !file.Has("TorVersion") && !file.Has("LastWritten"):
+		return nil, v, fmt.Errorf("%s is not a state file of tor's: it has no Guard, TorVersion or LastWritten line", path)
+	}
+	c := preselect.Config{Now: time.Now}
+	if c.Tor, c.Options, err = f.tor.Read(cmd, filepath.Dir(path)); err != nil {
+		return nil, v, err
+	}
+	judged, err := preselect.Inspect(c, file)
+	if err != nil {
+		judged.Reason = err.Error()
+	}
+	if !inUse {
+		judged.Command = "" // which would change another file
+		cli.Warnf(cmd, "tor reads only the file named %q; the verdict is for a tor that had this one", torstate.Name)
+	}
+	return rows, circuit.Verdict(judged), nil
 }
 
-func torsGuards(guards []torstate.Guard) (rows []guardRow) {
+func torsGuards(context guardsample.Context, guards []guardsample.Guard) (rows []guardRow) {
 	for _, g := range guards {
-		row := guardRow{Sample: string(g.Sample), Identity: g.Identity.String(), Nickname: g.Nickname,
-			SampledOn: g.SampledOn, ConfirmedOn: g.ConfirmedOn, UnlistedSince: g.UnlistedSince, DrawnBy: "tor", Scheme: g.Scheme}
+		row := guardRow{
+			Sample: string(context), Identity: g.Identity.String(), Nickname: g.Nickname,
+			SampledOn: g.SampledOn.UTC(), ConfirmedOn: g.ConfirmedOn.UTC(), UnlistedSince: g.UnlistedSince.UTC(),
+			DrawnBy: "tor", Scheme: g.Scheme.Name, SchemeParams: g.Scheme.Params, Inherited: g.Inherited,
+		}
 		if g.Ours() {
 			row.DrawnBy = "waterfill"
 		}
@@ -168,9 +205,12 @@ func writeGuards(w io.Writer, guards []guardRow) error {
 			status = append(status, "primary")
 		}
 		if g.Scheme != "" {
-			status = append(status, fmt.Sprintf("drawn by %s (%s)", g.DrawnBy, g.Scheme))
+			status = append(status, fmt.Sprintf("drawn by %s (%s)", g.DrawnBy, guardsample.Scheme{Name: g.Scheme, Params: g.SchemeParams}))
 		} else if g.DrawnBy != "" {
 			status = append(status, "drawn by "+g.DrawnBy)
+		}
+		if g.Inherited {
+			status = append(status, "confirmed before waterfill ran")
 		}
 		if !g.UnlistedSince.IsZero() {
 			status = append(status, "unlisted since "+date(g.UnlistedSince))
@@ -182,8 +222,9 @@ func writeGuards(w io.Writer, guards []guardRow) error {
 	return table.Flush()
 }
 
-func writeGuardsJSON(w io.Writer, guards []guardRow) error {
+func writeGuardsJSON(w io.Writer, guards []guardRow, verdict circuit.Verdict) error {
 	for _, g := range guards {
+		g.Verdict = verdict
 		if err := cli.WriteJSON(w, g); err != nil {
 			return err
 		}

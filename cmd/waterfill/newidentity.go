@@ -18,8 +18,8 @@ func newNewIdentity() *cobra.Command {
 Open connections go on, and the guards stay. Applications keep whatever else
 identifies you, such as cookies.
 
-Where tor builds the circuits, as for onion services and under --steer guards, it
-acts on this at most once in ten seconds.`,
+Tor acts on this at most once in ten seconds. Under --steer guards the command
+waits for that. Otherwise only connections to onion services may lag.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if stateDir == "" {

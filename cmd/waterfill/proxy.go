@@ -19,8 +19,8 @@ shows what the proxy is doing, and SIGHUP has tor read its torrc again.
 
 With --steer guards the scheme chooses only the guards, and tor builds its own
 circuits. That is most of Waterfilling's gain, on circuits that have conflux and
-look like any other tor's. Tor is restarted when its guards run out, about every
-four months.
+look like any other tor's. Tor is restarted when its guards need renewing, a few
+times a year.
 
 The path options of the torrc hold. One that cannot be honoured stops the proxy.
 On Ctrl-C a tor that was started ends, and one that was joined gets its settings

@@ -110,8 +110,10 @@ func replace(path string, mode fs.FileMode, fill func(*os.File) error) error {
 
 // Sweep removes what it can of the temporary files that killed writers of path
 // left behind. The caller must be the only writer.
-func Sweep(path string) {
-	path = follow(path)
+func Sweep(path string) { SweepFor(follow(path)) }
+
+// SweepFor is Sweep for a path that [WriteFor] writes.
+func SweepFor(path string) {
 	dir := filepath.Dir(path)
 	entries, _ := os.ReadDir(dir)
 	for _, e := range entries {

@@ -20,9 +20,23 @@ func Acquire(path string) (*Lock, error) {
 	if err != nil {
 		return nil, err
 	}
+	return hold(f)
+}
+
+// AcquireDir locks a directory, and so creates no file. Where the system cannot
+// do that, it fails with some other error than [ErrLocked].
+func AcquireDir(path string) (*Lock, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	return hold(f)
+}
+
+func hold(f *os.File) (*Lock, error) {
 	if err := lock(f); err != nil {
 		_ = f.Close()
-		return nil, &fs.PathError{Op: "lock", Path: path, Err: err}
+		return nil, &fs.PathError{Op: "lock", Path: f.Name(), Err: err}
 	}
 	return &Lock{f}, nil
 }

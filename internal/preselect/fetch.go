@@ -7,11 +7,15 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/atomicfile"
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/internal/torstate"
 	"github.com/waterfill/waterfill/selector"
@@ -24,94 +28,174 @@ const (
 	fetchRetry = 30 * time.Second
 )
 
-// services are the options that would have a tor do more than fetch.
-var services = []string{
+// unwanted are the options that would have a tor do more than fetch, or touch the
+// files of the tor that it stands in for.
+var unwanted = []string{
 	"SocksPort", "__SocksPort", "DNSPort", "TransPort", "NATDPort", "HTTPTunnelPort", "MetricsPort",
-	"ControlPort", "ControlSocket", "ORPort", "DirPort", "ExtORPort", "HiddenServiceDir", "PidFile",
-	"BridgeRelay", "ServerTransportPlugin", "ServerTransportListenAddr",
+	"ControlPort", "__ControlPort", "ControlSocket", "ControlSocketsGroupWritable", "UnixSocksGroupWritable",
+	"CookieAuthFile", "CookieAuthFileGroupReadable",
+	"ORPort", "DirPort", "ExtORPort", "BridgeRelay", "ServerTransportPlugin", "ServerTransportListenAddr",
+	"HiddenServiceDir", "ClientOnionAuthDir", "KeyDirectory", "PidFile", "User",
 }
 
-// fetch runs a tor that can carry no stream, until its cache will do. That tor
-// shares only the cache: the guards that it draws end with its copy of the state.
-func (s *source) fetch(ctx context.Context, state []byte, lack error) (*selector.Table, error) {
-	if s.Options.Get("DisableNetwork") == "1" {
+// fetchAndRenew runs a tor that can carry no stream, until its cache does for a renewal.
+// That tor shares only the cache.
+func (t *tor) fetchAndRenew(ctx context.Context, dir *dataDir, lack error) (*Result, error) {
+	if t.Options.Get("DisableNetwork") == "1" {
 		return nil, fmt.Errorf("%w, and DisableNetwork keeps tor from fetching more", lack)
 	}
-	cacheDir, err := filepath.Abs(s.cacheDir)
+	cfg, err := t.fetcherConfig(dir)
 	if err != nil {
 		return nil, err
 	}
-	cfg := s.Tor
-	cfg.DataDir, cfg.Clear = filepath.Join(cfg.DataDir, "waterfill-fetch"), services
+	defer os.RemoveAll(cfg.DataDir)
+	if err := t.prepareFetcher(dir); err != nil {
+		return nil, err
+	}
+	process, err := torproc.Start(ctx, cfg)
+	if err != nil {
+		return nil, err
+	}
+	defer process.Stop()
+	f := &fetch{tor: t, err: lack}
+	if err := f.await(ctx, process.ControlAddr()); err != nil {
+		return nil, fmt.Errorf("waiting for tor to bootstrap: %w: %w", cmp.Or(context.Cause(ctx), process.Err(), err), f.bootstrap.Explain(f.err))
+	}
+	return f.result, f.err
+}
+
+func (t *tor) fetcherConfig(dir *dataDir) (torproc.Config, error) {
+	cfg := t.Tor
+	cacheDir, err := filepath.Abs(t.cacheDir)
+	if err != nil {
+		return cfg, err
+	}
+	cfg.DataDir = dir.file(fetchName)
+	cfg.Clear = unwanted
 	cfg.Args = []string{"SocksPort", "0", "CacheDirectory", cacheDir, "__DisablePredictedCircuits", "1", "DormantCanceledByStartup", "1", "DormantOnFirstStartup", "0"}
-	overridden := slices.Concat(services, cfg.Args)
-	for option := range slices.Chunk(s.Tor.Args, 2) {
+	// What it downloads must be readable by the tor that it stands in for.
+	if owner := torproc.OtherOwner(dir.path); owner != "" {
+		cfg.Args = append(cfg.Args, "User", owner)
+	}
+	// Tor would take the group's rights away from the real data directory.
+	if t.cacheDir == dir.path && dir.info.Mode()&0o040 != 0 && runtime.GOOS != "windows" {
+		cfg.Args = append(cfg.Args, "CacheDirectoryGroupReadable", "1")
+	}
+	if t.geoIPFile != t.Options.Get("GeoIPFile") {
+		cfg.Args = append(cfg.Args, "GeoIPFile", t.geoIPFile)
+	}
+	overridden := slices.Concat(unwanted, cfg.Args)
+	for option := range slices.Chunk(t.Tor.Args, 2) {
 		name := strings.ToLower(strings.TrimLeft(option[0], "-+"))
 		if !strings.HasPrefix(name, "hiddenservice") && !slices.ContainsFunc(overridden, func(o string) bool { return strings.EqualFold(o, name) }) {
 			cfg.Args = append(cfg.Args, option...)
 		}
 	}
-	defer os.RemoveAll(cfg.DataDir)
-	if err := errors.Join(os.MkdirAll(cfg.DataDir, 0o700), os.WriteFile(filepath.Join(cfg.DataDir, torstate.Name), state, 0o600)); err != nil {
-		return nil, err
-	}
-	tor, err := torproc.Start(ctx, cfg)
-	if err != nil {
-		return nil, err
-	}
-	defer tor.Stop()
-	table, lack, err := s.await(ctx, tor.ControlAddr(), lack)
-	if err != nil {
-		return nil, fmt.Errorf("waiting for tor to bootstrap: %w: %w", cmp.Or(context.Cause(ctx), tor.Err(), err), s.bootstrap.Explain(lack))
-	}
-	return table, lack
+	return cfg, nil
 }
 
-// await weighs the cache whenever it changes, until the result is not a lack. Its
-// own failure comes last.
-func (s *source) await(ctx context.Context, controlAddr string, lack error) (table *selector.Table, _, err error) {
+// prepareFetcher makes that tor's data directory. Its state is a copy of the real one,
+// with each sample filled up by relays that do not exist.
+//
+// So it draws no guard. It uses those that are there, and with none tor's fallback
+// directories (directory_pick_generic_dirserver). Any that it drew would be forgotten,
+// and whoever blocked it could have every run show the client's address to new ones.
+func (t *tor) prepareFetcher(dir *dataDir) error {
+	const fillers = 250 // well above any cap that a consensus has set
+	state, err := torstate.Parse(t.file.Bytes())
+	if err != nil {
+		return err
+	}
+	for _, context := range []guardsample.Context{guardsample.Default, guardsample.Restricted} {
+		guards := state.Guards(context)
+		for i := range fillers {
+			filler := guardsample.Guard{Identity: consensusparse.Fingerprint{byte(i + 1)}}
+			filler.SampledOn = guardsample.At(t.Now())
+			guards = append(guards, filler)
+		}
+		state.SetGuards(context, guards)
+	}
+	path := dir.file(fetchName)
+	if err := os.Mkdir(path, 0o700); err != nil {
+		return err
+	}
+	root, err := os.OpenRoot(dir.path) // which no link of the owner's can lead us out of
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	name := filepath.Join(fetchName, torstate.Name)
+	if err := root.WriteFile(name, state.Bytes(), 0o600); err != nil {
+		return err
+	}
+	for _, name := range []string{name, fetchName} {
+		f, err := root.Open(name)
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(atomicfile.OwnLike(f, dir.info), f.Close()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// A fetch is the wait for that tor.
+type fetch struct {
+	*tor
+	bootstrap control.Bootstrap
+	// These are from the last try at a renewal.
+	result *Result
+	err    error
+}
+
+// await tries a renewal whenever the cache changes, until one lacks nothing.
+func (f *fetch) await(ctx context.Context, controlAddr string) error {
 	conn, err := control.Dial(ctx, controlAddr, control.Config{})
 	if err != nil {
-		return nil, lack, err
+		return err
 	}
 	defer conn.Close()
 	poll, retry := time.NewTicker(fetchPoll), time.NewTicker(fetchRetry)
 	defer poll.Stop()
 	defer retry.Stop()
-	for seen := ""; err == nil; {
-		var enough string
-		if enough, err = conn.GetInfo(ctx, "status/enough-dir-info"); err != nil {
-			break
+	for seen := ""; ; {
+		enough, err := conn.GetInfo(ctx, "status/enough-dir-info")
+		if err != nil {
+			return err
 		}
-		var b control.Bootstrap
-		if b, err = conn.Bootstrap(ctx); err != nil {
-			break
+		b, err := conn.Bootstrap(ctx)
+		if err != nil {
+			return err
 		}
-		if s.bootstrap = b; s.OnFetch != nil {
-			s.OnFetch(b)
+		f.bootstrap = b
+		if f.OnFetch != nil {
+			f.OnFetch(b)
 		}
-		if now := s.cacheStamp(); now != seen {
-			if table, lack = s.weigh(); !isLack(lack) {
-				return table, lack, nil
+		if stamp := f.cacheStamp(); stamp != seen {
+			seen = stamp
+			f.result, f.err = f.renew()
+			if !IsLack(f.err) {
+				return nil
 			}
-			seen = now
 		}
-		if enough == "1" && !errors.Is(lack, selector.ErrFewDescriptors) {
-			return nil, lack, errors.New("tor has a consensus that is not in its cache (is the disk full?)")
+		if enough == "1" && !errors.Is(f.err, selector.ErrFewDescriptors) {
+			return errors.New("tor has a consensus that is not in its cache (is the disk full?)")
 		}
 		select {
 		case <-ctx.Done():
 		case <-poll.C:
 		case <-retry.C:
-			err = conn.Signal(ctx, "RELOAD")
+			if err := conn.Signal(ctx, "RELOAD"); err != nil {
+				return err
+			}
 		}
 	}
-	return nil, lack, err
 }
 
 // cacheStamp returns a text that changes when the cached documents do.
-func (s *source) cacheStamp() (stamp string) {
-	entries, _ := os.ReadDir(s.cacheDir) // weigh reports a failure
+func (t *tor) cacheStamp() (stamp string) {
+	entries, _ := os.ReadDir(t.cacheDir) // a renewal reports a failure
 	for _, e := range entries {
 		if info, err := e.Info(); err == nil && strings.HasPrefix(e.Name(), "cached-") {
 			stamp += fmt.Sprintln(e.Name(), info.Size(), info.ModTime())

@@ -3,10 +3,39 @@
 package preselect
 
 import (
+	"errors"
 	"os"
+	"os/exec"
 	"syscall"
 	"testing"
+
+	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/selector/wf"
 )
+
+func TestTwoRunsAtOnce(t *testing.T) {
+	s := newStopped(t)
+	var second error
+	s.Selector = selector.New(selector.SchemeFunc(func(n *selector.Network) (selector.Weights, error) {
+		other := s.Config
+		other.Selector = wf.New()
+		_, second = Run(t.Context(), other)
+		return wf.Scheme().Weigh(n)
+	}))
+	s.run()
+	if !errors.Is(second, ErrBusy) {
+		t.Errorf("the second got %v", second)
+	}
+}
+
+func TestCommandCanBePasted(t *testing.T) {
+	t.Setenv("SUDO_USER", "someone")
+	const odd = "/a b/it's $HOME;*"
+	got, err := exec.Command("sh", "-c", `sudo() { printf '%s|' "$@"; }; `+Command(odd, "--replace")).Output()
+	if want := "waterfill|preselect|" + odd + "|--replace|"; err != nil || string(got) != want {
+		t.Errorf("the shell read %q, %v", got, err)
+	}
+}
 
 func TestOwnerAndModeStay(t *testing.T) {
 	s := newStopped(t)

@@ -1,5 +1,9 @@
 // Package preselect writes guards that a selector has drawn into the state of a
-// stopped tor, which then builds its own circuits through them. Call [Run].
+// stopped tor, which then builds its own circuits through them. Call [Run], or
+// [Inspect] for the verdict alone.
+//
+// It finds out what that tor would do, and reads and writes its files. Which guards
+// it is given is decided in package guardsample.
 package preselect
 
 import (
@@ -9,40 +13,26 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
-	"os"
-	"path/filepath"
 	"slices"
 	"time"
 
-	"github.com/waterfill/waterfill/internal/atomicfile"
 	"github.com/waterfill/waterfill/internal/control"
-	"github.com/waterfill/waterfill/internal/filelock"
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/torproc"
 	"github.com/waterfill/waterfill/internal/torstate"
 	"github.com/waterfill/waterfill/internal/torversion"
 	"github.com/waterfill/waterfill/selector"
 )
 
-// BackupName is the file that holds the state as it was before our last change.
-const BackupName = "state.before-waterfill"
-
 var (
 	// ErrRunning means that a tor holds the data directory.
 	ErrRunning = errors.New("a tor is running on this data directory, and would overwrite the guards")
+	// ErrBusy means that another run does.
+	ErrBusy = errors.New("another waterfill is choosing guards for this data directory")
 	// ErrBridges means that tor's first hops are not guards.
 	ErrBridges = errors.New("with bridges there are no guards to choose")
-)
-
-// Keep says which of the guards that tor may have used stay in its sample.
-type Keep uint8
-
-const (
-	// KeepConfirmed keeps ours, and those that tor drew and has confirmed.
-	KeepConfirmed Keep = iota
-	// KeepOurs keeps only those that we drew.
-	KeepOurs
-	// KeepScheme keeps only those that we drew by the weights now in force.
-	KeepScheme
+	// ErrNeedsTorrc means that the state shows options at work that were not given.
+	ErrNeedsTorrc = errors.New("give its torrc")
 )
 
 // A Config describes one run.
@@ -52,119 +42,138 @@ type Config struct {
 	// Options are tor's, from [torproc.Options]. Nil stands for its defaults.
 	Options  control.Options
 	Selector selector.Selector
+	Keep     guardsample.Keep
 	// Saved are the guards of a steering client. Those of the sample that tor uses go first.
 	Saved []selector.GuardStatus
-	Keep  Keep
+	// SavedAtFirst passes over Saved once tor has been given guards.
+	SavedAtFirst bool
+	// SetAside has a damaged state set aside, as tor would, and its readable guards kept.
+	SetAside bool
 	// Fetch lets a tor run, and download what the directory lacks.
 	Fetch bool
 	// OnFetch, if set, is told again and again how far that tor has got.
 	OnFetch func(control.Bootstrap)
 	DryRun  bool
+	// Flags are any that the selector needs on the command line, beside its parameters.
+	Flags []string
 
 	Now  func() time.Time
 	Rand rand.Source // nil for crypto/rand
 }
 
-// A Result is a sample, and how it differs from the one that was there.
+// A Result is the samples that tor may use, and how they have changed.
 type Result struct {
-	Sample         torstate.Sample
-	Guards         []torstate.Guard
-	Weights        selector.Weights
-	Added, Dropped int
+	// Samples holds one, or near the threshold of the restricted sample two.
+	Samples []Sample
+	Scheme  guardsample.Scheme
+	Weights selector.Weights
+	Verdict Verdict
+	// Until is when tor begins to turn to guards that are neither ours, by any scheme,
+	// nor inherited. InheritedUntil is when the last of those expires. Each may be zero.
+	Until, InheritedUntil time.Time
+
 	// Changed is set if the file was rewritten, or in a dry run would be.
 	Changed bool
 	// Backup is the path of the old file's copy, if one was made.
 	Backup string
 	// LastTor is the version of the tor that last used the directory, or zero.
-	LastTor torversion.Version
-	Forecast
+	LastTor  torversion.Version
+	Warnings []string
 }
 
-// Run brings tor's sample up to strength. It changes nothing if it fails.
+// A Sample is one of tor's, after a run.
+type Sample struct {
+	Context        guardsample.Context
+	Guards         []guardsample.Guard
+	Added, Dropped int
+	// Unconfirmed counts tor's own guards that have lost their confirmation.
+	Unconfirmed int
+}
+
+// Run renews tor's sample. It changes no guard if it fails.
 func Run(ctx context.Context, c Config) (*Result, error) {
-	dir := c.Tor.DataDir
-	info, err := os.Stat(dir)
-	if err != nil {
-		return nil, err
-	} else if !info.IsDir() {
-		return nil, fmt.Errorf("%s is not a directory: name tor's DataDirectory", dir)
-	}
-	release, err := lock(dir, info, !c.DryRun)
+	dir, err := openDataDir(c.Tor.DataDir)
 	if err != nil {
 		return nil, err
 	}
-	defer release()
-	file, err := torstate.Load(dir)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if c.DryRun {
+		return c.run(ctx, nil)
+	}
+	defer dir.unlock()
+	if err := dir.lockAgainstRuns(); err != nil {
 		return nil, err
 	}
-	if c.Options == nil && slices.Contains(file.Samples(), torstate.Bridges) {
-		return nil, fmt.Errorf("this tor has used bridges, and %w; if it no longer does, give its torrc to show that", ErrBridges)
+	// Tor's lock is a file, which must not be left in a folder that was named by mistake.
+	if !dir.hasTorsLock() {
+		if r, err := c.run(ctx, nil); err != nil && (!c.Fetch || !IsLack(err)) {
+			return r, err
+		}
 	}
-	src, err := newSource(c)
+	if err := dir.lockAgainstTor(); err != nil {
+		return nil, err
+	}
+	dir.sweep()
+	return c.run(ctx, dir)
+}
+
+// run neither fetches nor writes unless it is given the locked directory.
+func (c Config) run(ctx context.Context, dir *dataDir) (*Result, error) {
+	file, damage, err := c.loadState()
 	if err != nil {
+		return nil, err
+	}
+	t, err := newTor(c, file)
+	if err != nil {
+		return nil, err
+	}
+	if err := t.checkTorrcKnown(); err != nil {
 		return nil, err
 	}
 	old := file.Bytes()
-	table, err := src.weigh()
-	if c.Fetch && isLack(err) {
-		table, err = src.fetch(ctx, old, err)
+	r, err := t.renew()
+	if c.Fetch && dir != nil && IsLack(err) {
+		r, err = t.fetchAndRenew(ctx, dir, err)
 	}
 	if err != nil {
 		return nil, err
 	}
-
-	r, err := newDraw(c, table, src.limits(table.Network().Consensus())).apply(file)
-	if err != nil {
+	r.Changed = damage != nil || !bytes.Equal(file.Bytes(), old)
+	if dir == nil || !r.Changed {
+		return r, nil
+	}
+	if r.Backup, err = dir.save(file.Bytes(), damage != nil); err != nil {
 		return nil, err
 	}
-	r.LastTor = file.TorVersion()
-	if r.Changed = !bytes.Equal(file.Bytes(), old); r.Changed && !c.DryRun {
-		r.Backup, err = save(dir, info, old, file.Bytes())
+	if damage != nil {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("tor's state was damaged (%v); it is now %s, and any guards that could be read are kept", damage, r.Backup))
 	}
-	return r, err
+	return r, nil
 }
 
-// lock takes the lock that tor holds while it runs.
-func lock(dir string, owner fs.FileInfo, create bool) (release func(), err error) {
-	path := filepath.Join(dir, "lock")
-	info, err := os.Lstat(path)
-	switch missing := errors.Is(err, fs.ErrNotExist); {
-	case missing && !create:
-		return func() {}, nil
-	case missing:
-		// Tor would not start with one that only root can open.
-		var f *os.File
-		if f, err = os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600); err == nil {
-			err = errors.Join(atomicfile.OwnLike(f, owner), f.Close())
-		}
-	case err == nil && !info.Mode().IsRegular():
-		err = fmt.Errorf("%s is not a plain file", path)
-	}
-	var held *filelock.Lock
-	if err == nil {
-		held, err = filelock.Acquire(path)
-	}
+// loadState returns an empty state if there is none. With SetAside it returns what
+// is left of a damaged one, and the damage.
+func (c Config) loadState() (file *torstate.File, damage *torstate.DamagedError, err error) {
+	file, err = torstate.Load(c.Tor.DataDir)
+	damage, _ = errors.AsType[*torstate.DamagedError](err)
 	switch {
-	case errors.Is(err, filelock.ErrLocked):
-		return nil, fmt.Errorf("%s: %w; stop it first", dir, ErrRunning)
-	case errors.Is(err, fs.ErrPermission):
-		return nil, fmt.Errorf("%w; this must run as the user that tor does, or as root", err)
-	case err != nil:
-		return nil, err
+	case err == nil || errors.Is(err, fs.ErrNotExist):
+		return file, nil, nil
+	case damage == nil:
+		return nil, nil, err
+	case c.SetAside:
+		return damage.Salvage, damage, nil
 	}
-	return func() { _ = held.Release() }, nil // closing the file ends the lock in any case
+	return nil, nil, fmt.Errorf("%w; mend that line, or move the file away to start again with new guards", err)
 }
 
-// save replaces the state, and returns where the old one's copy is, if there was one.
-func save(dir string, dirInfo fs.FileInfo, old, data []byte) (backup string, err error) {
-	path := filepath.Join(dir, torstate.Name)
-	owner, perm := dirInfo, fs.FileMode(0o600)
-	if info, err := os.Lstat(path); err == nil {
-		owner, perm, backup = info, info.Mode().Perm(), filepath.Join(dir, BackupName)
-		if err := atomicfile.WriteFor(owner, backup, old, perm); err != nil {
-			return "", err
-		}
+// checkTorrcKnown fails if tor's state shows that its default options are not those in force.
+func (t *tor) checkTorrcKnown() error {
+	switch contexts := t.file.Contexts(); {
+	case t.Options != nil:
+	case slices.Contains(contexts, guardsample.Bridges):
+		return fmt.Errorf("this tor has used bridges, and %w; if it no longer does, %w to show that", ErrBridges, ErrNeedsTorrc)
+	case slices.Contains(contexts, guardsample.Restricted) && !slices.Contains(contexts, guardsample.Default):
+		return fmt.Errorf("this tor's options allow so few guards that it keeps a separate sample for them; %w, which says what they are", ErrNeedsTorrc)
 	}
-	return backup, atomicfile.WriteFor(owner, path, data, perm)
+	return nil
 }

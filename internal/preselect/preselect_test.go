@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/internal/testkit/tortest"
 	"github.com/waterfill/waterfill/internal/torproc"
@@ -54,6 +55,8 @@ func (s *stopped) must(err error) {
 	}
 }
 
+func (s *stopped) seed(seed uint64) { s.Rand = rand.NewPCG(seed, 3) }
+
 func (s *stopped) onDay(n int) {
 	s.network.ValidAfter = docgen.Epoch.AddDate(0, 0, n)
 	s.must(s.network.WriteFiles(s.Tor.DataDir))
@@ -73,6 +76,19 @@ func (s *stopped) run() *Result {
 	r, err := Run(s.Context(), s.Config)
 	s.must(err)
 	return r
+}
+
+// guards runs, and returns the sample.
+func (s *stopped) guards() []guardsample.Guard {
+	s.Helper()
+	return s.run().Samples[0].Guards
+}
+
+func identities(guards []guardsample.Guard) (ids []consensusparse.Fingerprint) {
+	for _, g := range guards {
+		ids = append(ids, g.Identity)
+	}
+	return ids
 }
 
 func (s *stopped) refuses(want string) {
@@ -106,107 +122,14 @@ func torsLines(from, count, confirmed int) (text string) {
 	return text
 }
 
-func ours(guards []torstate.Guard) (ids []consensusparse.Fingerprint) {
-	for _, g := range guards {
-		if g.Ours() {
-			ids = append(ids, g.Identity)
-		}
-	}
-	return ids
-}
-
-func TestConfirmedGuardsStayFirst(t *testing.T) {
-	s := newStopped(t)
-	old := "Dormant 0\n" + torsLines(10, 20, 2) + "TorVersion Tor 0.4.9.11\n"
-	s.write("state", old)
-	s.DryRun = true
-	if r := s.run(); !r.Changed || s.read("state") != old || r.Backup != "" {
-		t.Fatalf("a dry run gave %+v", r)
-	}
-	if _, err := os.Stat(s.path("lock")); err == nil {
-		t.Error("a dry run left a file")
-	}
-
-	s.DryRun = false
-	r := s.run()
-	if r.Added != 25 || r.Dropped != 18 || r.Foreign != 2 || r.ForeignUntil.Format(time.DateOnly) != "2026-04-24" {
-		t.Errorf("added %d, dropped %d, %+v", r.Added, r.Dropped, r.Forecast)
-	}
-	state := s.read("state")
-	if !strings.HasPrefix(state, "Dormant 0\n"+torsLines(10, 2, 2)) || !strings.HasSuffix(state, "\nTorVersion Tor 0.4.9.11\n") ||
-		strings.Count(state, "confirmed_on") != 2 || s.read(BackupName) != old {
-		t.Errorf("the state is\n%s", state)
-	}
-	dates := map[time.Time]bool{}
-	for _, g := range r.Guards[2:] {
-		if dates[g.SampledOn] = true; g.SampledOn.After(s.Now()) || s.Now().Sub(g.SampledOn) > 12*day {
-			t.Errorf("sampled on %v", g.SampledOn)
-		}
-	}
-	if left := r.Until.Sub(s.Now()); len(dates) != 25 || left < 108*day || left > 120*day {
-		t.Errorf("%d dates, and %v left", len(dates), left)
-	}
-
-	s.Keep = KeepScheme
-	if again := s.run(); again.Foreign != 0 || again.Added != 0 || !slices.Equal(ours(again.Guards), ours(r.Guards)) || len(again.Guards) != 25 {
-		t.Errorf("replacing gave %+v", again)
-	}
-	s.Selector = abwrs.New()
-	if again := s.run(); again.Added != 25 || again.Dropped != 25 {
-		t.Errorf("replacing by another scheme added %d and dropped %d", again.Added, again.Dropped)
-	}
-}
-
-func TestRunningAgainMeetsNoMoreGuards(t *testing.T) {
-	s := newStopped(t)
-	first := s.run()
-	// Ours are blocked, so tor fills its sample.
-	var own string
-	for i := 100; strings.Count(own, "\n") < 35; i++ {
-		if find(first.Guards, docgen.ID(i)) < 0 {
-			own += torsLines(i, 1, 0)
-		}
-	}
-	full := strings.Replace(s.read("state"), "listed=1", "listed=1 confirmed_on=2025-12-26T00:00:00 confirmed_idx=0", 3) + own
-	s.write("state", full)
-	s.onDay(30)
-	for _, s.Selector = range []selector.Selector{wf.New(), abwrs.New()} {
-		for _, s.Keep = range []Keep{KeepConfirmed, KeepOurs} {
-			if r := s.run(); r.Changed || s.read("state") != full {
-				t.Errorf("added %d and dropped %d", r.Added, r.Dropped)
-			}
-		}
-	}
-}
-
-func TestMonthlyRunsNeverRunOut(t *testing.T) {
-	s := newStopped(t)
-	met := map[consensusparse.Fingerprint]bool{}
-	var before []consensusparse.Fingerprint
-	for n := 0; n < 730; n += 31 {
-		s.onDay(n)
-		r := s.run()
-		if r.Until.Sub(s.Now()) < 40*day || len(r.Guards) > 50 {
-			t.Fatalf("day %d: %d guards, until %v", n, len(r.Guards), r.Until)
-		}
-		now := ours(r.Guards[:len(r.Guards)-r.Added])
-		if before = slices.DeleteFunc(before, func(id consensusparse.Fingerprint) bool { return !slices.Contains(now, id) }); !slices.Equal(now, before) {
-			t.Fatalf("day %d: new guards went ahead of old ones", n)
-		}
-		before = ours(r.Guards)
-		met[before[0]] = true
-	}
-	if len(met) > 730/90+1 {
-		t.Errorf("%d guards were first in two years", len(met))
-	}
-}
-
 func TestFirstGuardFollowsTheWeights(t *testing.T) {
 	s := newStopped(t)
-	src, err := newSource(s.Config)
-	s.must(err)
-	for _, src.Selector = range []selector.Selector{wf.New(), abwrs.New()} {
-		table, err := src.weigh()
+	for _, s.Selector = range []selector.Selector{wf.New(), abwrs.New()} {
+		tor, err := newTor(s.Config, new(torstate.File))
+		s.must(err)
+		cache, err := tor.readCache()
+		s.must(err)
+		table, err := tor.weigh(cache.network)
 		s.must(err)
 		// The giant, the smaller half and the larger half.
 		class := func(index int) int { return min(index, 1+index/(guardCount/2)) }
@@ -216,11 +139,12 @@ func TestFirstGuardFollowsTheWeights(t *testing.T) {
 			want[class(i)] += w[selector.Guard]
 			total += w[selector.Guard]
 		}
-		const runs = 1500
+		const runs = 1000
+		n := &renewal{tor: tor, cache: cache, table: table, rand: newRand(s.Rand)}
 		for range runs {
-			r, err := newDraw(s.Config, table, src.limits(table.Network().Consensus())).apply(new(torstate.File))
+			sample, err := n.renewSample(guardsample.Default, nil)
 			s.must(err)
-			got[class(table.Network().Lookup(r.Guards[0].Identity).Index)]++
+			got[class(table.Network().Lookup(sample.Guards[0].Identity).Index)]++
 		}
 		for i := range want {
 			if p := want[i] / total; math.Abs(got[i]-runs*p) > 4*math.Sqrt(runs*p*(1-p)) {
@@ -239,21 +163,22 @@ func TestExclusions(t *testing.T) {
 	for name, tc := range map[string]struct {
 		torrc    string
 		from, to int
-		sample   torstate.Sample
+		sample   guardsample.Context
 	}{
-		"a network":               {"ExcludeNodes 11.0.0.0/8", 256, guardCount, torstate.Default},
-		"a country, and unknowns": {"ExcludeNodes {de}", 100, 256, torstate.Default},
-		"a firewall":              {"ReachableAddresses 11.0.0.0/9:*", 0, 128, torstate.Default},
-		"few entries":             {"EntryNodes 11.0.0.0/11", 0, 32, torstate.Restricted},
+		"a network":               {"ExcludeNodes 11.0.0.0/8", 256, guardCount, guardsample.Default},
+		"a country, and unknowns": {"ExcludeNodes {de}", 100, 256, guardsample.Default},
+		"a firewall":              {"ReachableAddresses 11.0.0.0/9:*", 0, 128, guardsample.Default},
+		"text after a country":    {"EntryNodes {de} StrictNodes 1", 0, 100, guardsample.Default},
+		"few entries":             {"EntryNodes 11.0.0.0/11", 0, 32, guardsample.Restricted},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newStopped(t)
 			s.write("geoip", geoip)
 			s.write("included", tc.torrc+"\n")
 			s.torrc("GeoIPFile "+s.path("geoip"), "%include "+s.path("included"))
-			r := s.run()
-			if r.Sample != tc.sample || len(r.Guards) < 20 || strings.Count(s.read("state"), "in="+string(tc.sample)) != len(r.Guards) {
-				t.Errorf("%d guards in %q", len(r.Guards), r.Sample)
+			r := s.run().Samples[0]
+			if r.Context != tc.sample || len(r.Guards) < 20 || strings.Count(s.read("state"), "in="+string(tc.sample)) != len(r.Guards) {
+				t.Errorf("%d guards in %q", len(r.Guards), r.Context)
 			}
 			for _, g := range r.Guards {
 				if i := int(g.Identity[1])<<8 | int(g.Identity[2]); i < tc.from || i >= tc.to {
@@ -268,11 +193,18 @@ func TestRefusals(t *testing.T) {
 	s := newStopped(t)
 	s.write("state", fmt.Sprintf("Guard in=bridges rsa_id=%X\n", docgen.ID(1)))
 	s.refuses("has used bridges")
+	s.write("state", fmt.Sprintf("Guard in=restricted rsa_id=%X\n", docgen.ID(1)))
+	s.refuses("give its torrc")
+	s.write("state", "\x00\x00")
+	s.refuses("move the file away")
+	s.write("state", "")
 	for want, line := range map[string]string{
-		"UseBridges":     "UseBridges 1\nBridge 192.0.2.1:1",
-		"UseEntryGuards": "UseEntryGuards 0",
-		"no relay":       "EntryNodes nobody",
-		"no GeoIPFile":   "ExcludeNodes {de}\nGeoIPFile " + s.path("none"),
+		"UseBridges":                 "UseBridges 1\nBridge 192.0.2.1:1",
+		"UseEntryGuards":             "UseEntryGuards 0",
+		"HiddenServiceSingleHopMode": "SocksPort 0\nHiddenServiceNonAnonymousMode 1\nHiddenServiceSingleHopMode 1",
+		"run this from there":        "ExcludeNodes {de}\nGeoIPFile no/such/geoip",
+		"no relay":                   "EntryNodes nobody",
+		"no GeoIPFile":               "ExcludeNodes {de}\nGeoIPFile " + s.path("none"),
 	} {
 		s.torrc(line)
 		s.refuses(want)
@@ -281,6 +213,9 @@ func TestRefusals(t *testing.T) {
 
 	tor, err := torproc.Start(t.Context(), s.Tor)
 	s.must(err)
+	s.DryRun = true
+	s.run()
+	s.DryRun = false
 	_, err = Run(t.Context(), s.Config)
 	if tor.Kill(); !errors.Is(err, ErrRunning) {
 		t.Errorf("beside a running tor: %v", err)
@@ -297,7 +232,7 @@ func TestRefusals(t *testing.T) {
 	s.Selector = wf.New()
 	s.run()
 
-	s.Now = func() time.Time { return docgen.Epoch.Add(28 * time.Hour) }
+	s.Now = func() time.Time { return docgen.Epoch.Add(100 * day) }
 	s.refuses("no reasonably live consensus")
 	s.must(os.Remove(s.path("cached-microdesc-consensus")))
 	s.refuses("no consensus")
@@ -305,21 +240,92 @@ func TestRefusals(t *testing.T) {
 	s.refuses("DisableNetwork")
 }
 
-func TestSavedGuardsGoFirst(t *testing.T) {
+// Tor Browser's torrc-defaults names its GeoIPFile from the folder that it starts tor in.
+func TestDefaultsFileAndRelativeNames(t *testing.T) {
 	s := newStopped(t)
-	s.write("state", torsLines(10, 20, 3))
-	when := docgen.Epoch.Add(-day)
-	s.Keep, s.Saved = KeepOurs, []selector.GuardStatus{
-		{Identity: docgen.ID(1), SampledOn: when},
-		{Identity: docgen.ID(2), SampledOn: when, Primary: true, ConfirmedOn: when},
-		{Identity: docgen.ID(3), SampledOn: when.Add(-120 * day)},
-		{Identity: docgen.ID(4), SampledOn: when, Sample: selector.RestrictedSample},
+	s.must(os.MkdirAll(s.path("Data/Tor"), 0o700))
+	s.write("Data/Tor/geoip", "184549376,191102975,DE\n191102976,218103807,FR\n") // the first 100 guards, and the rest
+	s.write("Data/Tor/torrc-defaults", "GeoIPFile ./Data/Tor/geoip\nExcludeNodes {fr}\nNumPrimaryGuards 5\n")
+	s.write("Data/Tor/torrc", "DisableNetwork 1\nNumPrimaryGuards 0\n")
+	tortest.Require(t)
+	s.Tor.TorrcFile = s.path("Data/Tor/torrc")
+	s.Tor.DefaultsFile = torproc.DefaultsBeside(s.Tor.TorrcFile)
+	var err error
+	s.Options, err = torproc.Options(t.Context(), s.Tor)
+	s.must(err)
+	if got := s.Options.Get("NumPrimaryGuards"); got != "0" {
+		t.Errorf("the defaults outranked the torrc: %s", got)
 	}
+	for _, g := range s.guards() {
+		if g.Identity[1] != 0 || g.Identity[2] >= 100 {
+			t.Errorf("drew %s", g.Nickname)
+		}
+	}
+}
+
+// Of 400 guards, tor takes the restricted sample below 80 at its start and below 76 later, and leaves it at 84.
+func TestSamplesNearTheThreshold(t *testing.T) {
+	for allowed, want := range map[int]string{75: "restricted ", 76: "restricted default ", 80: "default restricted ", 83: "default restricted ", 84: "default "} {
+		s := newStopped(t)
+		var entries []string
+		for i := range allowed {
+			entries = append(entries, docgen.Member(i))
+		}
+		s.torrc("EntryNodes " + strings.Join(entries, ","))
+		r, got := s.run(), ""
+		for _, sample := range r.Samples {
+			got += string(sample.Context) + " "
+			if !slices.Equal(identities(sample.Guards[:20]), identities(r.Samples[0].Guards[:20])) {
+				t.Errorf("with %d allowed, the samples begin with different guards", allowed)
+			}
+		}
+		if got != want || !r.Verdict.Protected || s.run().Changed {
+			t.Errorf("with %d allowed: wrote %q, want %q; %+v", allowed, got, want, r.Verdict)
+		}
+	}
+}
+
+func TestNothingIsLeftBehind(t *testing.T) {
+	s := newStopped(t)
+	names := func(dir string) (all []string) {
+		entries, err := os.ReadDir(dir)
+		s.must(err)
+		for _, e := range entries {
+			if !strings.HasPrefix(e.Name(), "cached-") {
+				all = append(all, e.Name())
+			}
+		}
+		return all
+	}
+	wrong := s.Config
+	wrong.Tor.DataDir = t.TempDir()
+	if _, err := Run(t.Context(), wrong); !IsLack(err) || names(wrong.Tor.DataDir) != nil {
+		t.Errorf("in a wrong folder: %v, and %v", err, names(wrong.Tor.DataDir))
+	}
+
+	// These are what a run leaves if it is killed.
+	s.run()
+	s.must(os.Mkdir(s.path(fetchName), 0o700))
+	for _, name := range []string{".state.tmpX", ".state.before-waterfill.tmpX", fetchName + "/state"} {
+		s.write(name, s.read("state"))
+	}
+	s.run()
+	if got := names(s.Tor.DataDir); !slices.Equal(got, []string{"lock", "state"}) {
+		t.Errorf("the directory holds %v", got)
+	}
+}
+
+func TestDamagedStateIsSetAside(t *testing.T) {
+	s := newStopped(t)
+	s.SetAside = true
+	before := s.guards()
+	damaged := s.read("state")
+	damaged = damaged[:len(damaged)/2] + strings.Repeat("\x00", 4096)
+	s.write("state", damaged)
+	s.write("state.0", "an earlier one")
 	r := s.run()
-	if g := r.Guards; len(g) != 25 || g[0].Identity != docgen.ID(2) || !g[0].ConfirmedOn.Equal(when) || g[1].Identity != docgen.ID(1) || g[1].Confirmed || g[2].Scheme != "wf" {
-		t.Errorf("the sample begins %+v", g[:3])
-	}
-	if s.run().Changed {
-		t.Error("a second run changed the file")
+	if !slices.Equal(r.Samples[0].Guards[:25], before[:25]) || !r.Verdict.Protected || s.read("state.1") != damaged ||
+		len(r.Warnings) != 1 || !strings.Contains(r.Warnings[0], "state.1") {
+		t.Errorf("got %+v", r)
 	}
 }

@@ -3,11 +3,15 @@
 package torconf
 
 import (
+	"errors"
+	"fmt"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -28,6 +32,8 @@ type Reader struct {
 	// Failed is the first option that could not be used, and Err the reason.
 	Failed string
 	Err    error
+	// Warnings tell of text that tor ignores, and so we do too.
+	Warnings []string
 }
 
 // Check keeps err, unless it is nil or not the first.
@@ -70,13 +76,48 @@ func (r *Reader) Ports(name string) []uint16 {
 	return ports
 }
 
+// textAfterCountry matches an item of which tor reads only the country (routerset_get_countryname).
+var textAfterCountry = regexp.MustCompile(`^\s*(\{..\})\s*(\S.*)$`)
+
 func (r *Reader) nodes(name, list string) selector.NodeSet {
-	set, err := selector.ParseNodeSet(list)
+	items := strings.Split(list, ",")
+	for i, item := range items {
+		if m := textAfterCountry.FindStringSubmatch(item); m != nil {
+			items[i] = m[1]
+			r.Warnings = append(r.Warnings, fmt.Sprintf("in %s, tor ignores the text %q after %s; an option needs a line of its own", name, m[2], m[1]))
+		}
+	}
+	set, err := selector.ParseNodeSet(strings.Join(items, ","))
 	r.Check(name, err)
 	if set.NeedsCountries() {
 		r.Countries = name
 	}
 	return set
+}
+
+// GuardSwitches are the options that [Reader.CheckUsesGuards] reads.
+var GuardSwitches = []string{"UseEntryGuards", "HiddenServiceSingleHopMode", "AuthoritativeDirectory"}
+
+// CheckUsesGuards fails r if tor's circuits begin at no guard. Two options turn UseEntryGuards
+// off without that showing in its value (options_validate_single_onion, options_validate_dirauth_mode).
+func (r *Reader) CheckUsesGuards() {
+	if !r.On("UseEntryGuards") {
+		r.Check("UseEntryGuards", errors.New("it is off, so tor would ignore the guards"))
+	}
+	for _, name := range GuardSwitches[1:] {
+		if r.On(name) {
+			r.Check(name, errors.New("it turns UseEntryGuards off, so tor would ignore the guards"))
+		}
+	}
+}
+
+// GuardOptions returns the options that override the consensus's guard parameters.
+func (r *Reader) GuardOptions() guardsample.Options {
+	return guardsample.Options{
+		NumEntryGuards:   r.Number("NumEntryGuards"),
+		NumPrimaryGuards: r.Number("NumPrimaryGuards"),
+		GuardLifetime:    r.Seconds("GuardLifetime"),
+	}
 }
 
 // GuardRules returns the rules that bear on first hops, without Country and Bridges.

@@ -16,10 +16,10 @@ import (
 	"github.com/waterfill/waterfill/internal/torversion"
 )
 
-// Options returns what tor makes of cfg's torrc and arguments, with its defaults.
-// For this tor opens no port. Its user and the directories of its keys and onion
-// services are left out: tor would insist that they are ours. DataDirectory is set
-// only if the torrc names one, which cfg.DataDir outranks.
+// Options returns what tor makes of cfg's files and arguments, with its defaults.
+// For this tor opens no port. The directories of its keys and onion services are left
+// out: tor would insist that they are ours. DataDirectory is set only if a file names
+// one, which cfg.DataDir outranks.
 func Options(ctx context.Context, cfg Config) (control.Options, error) {
 	if err := cfg.complete(); err != nil {
 		return nil, err
@@ -33,30 +33,57 @@ func Options(ctx context.Context, cfg Config) (control.Options, error) {
 	}
 	defer os.RemoveAll(dir)
 	// Tor takes only a plain file for a torrc, and without one it reads the system's.
-	empty, defaults := filepath.Join(dir, "torrc"), filepath.Join(dir, "defaults")
-	if err := errors.Join(os.WriteFile(empty, nil, 0o600), os.WriteFile(defaults, []byte("DataDirectory "+control.Quote(dir)+"\n"), 0o600)); err != nil {
+	// It checks who owns its data directory, unless there is none. It looks as its User.
+	empty, ours, absent := filepath.Join(dir, "torrc"), filepath.Join(dir, "defaults"), dir+"-absent"
+	if err := errors.Join(os.WriteFile(empty, nil, 0o600), os.WriteFile(ours, []byte("DataDirectory "+control.Quote(absent)+"\n"), 0o600)); err != nil {
 		return nil, err
 	}
+	layers := func(defaults, torrc string) []string {
+		return []string{"--defaults-torrc", defaults, "-f", cmp.Or(torrc, empty), "/KeyDirectory", "/HiddenServiceDir", "/ClientOnionAuthDir"}
+	}
 	// A full dump makes tor abort if TestingTorNetwork is set. So take that of its
-	// defaults alone, and lay the torrc's differences over it.
-	base := []string{"--defaults-torrc", defaults, "/User", "/KeyDirectory", "/HiddenServiceDir", "/ClientOnionAuthDir"}
+	// defaults alone, and lay each file's differences over it.
 	options := make(control.Options)
-	args := slices.Concat(base, []string{"-f", empty, "DisableNetwork", "1"})
+	args := append(layers(ours, empty), "DisableNetwork", "1")
 	if err := dump(ctx, options, cfg.Binary, "full", args); err != nil {
 		return nil, explainDump(ctx, err, cfg.Binary, args)
 	}
 	options["DisableNetwork"] = []string{"0"}
 	delete(options, "DataDirectory")
-	args = slices.Concat(base, []string{"-f", cmp.Or(cfg.TorrcFile, empty)}, cfg.Args)
-	if dump(ctx, options, cfg.Binary, "short", args) == nil {
-		return options, nil
+	if cfg.DefaultsFile == "" {
+		return options, cfg.dumpChanges(ctx, options, slices.Concat(layers(ours, cfg.TorrcFile), cfg.Args), absent)
 	}
-	// If this mends it, the torrc's directory is one that tor will not use as this user.
-	args = append(args, "DataDirectory", filepath.Join(dir, "other"))
-	if err := dump(ctx, options, cfg.Binary, "short", args); err != nil {
-		return nil, explainDump(ctx, err, cfg.Binary, args)
+	if err := cfg.dumpChanges(ctx, options, layers(ours, cfg.DefaultsFile), absent); err != nil {
+		return nil, fmt.Errorf("%s: %w", cfg.DefaultsFile, err)
 	}
-	return options, nil
+	return options, cfg.dumpChanges(ctx, options, slices.Concat(layers(cfg.DefaultsFile, cfg.TorrcFile), cfg.Args), absent)
+}
+
+// dumpChanges lays over options what a torrc changes. Tor refuses directories that belong
+// to someone other than its User, so each further try gives up a little to get past that.
+func (cfg *Config) dumpChanges(ctx context.Context, options control.Options, args []string, absent string) (err error) {
+	elsewhere := slices.Concat(args, []string{"DataDirectory", absent + "-other"})
+	tries := [][]string{args, elsewhere}
+	if owner := OtherOwner(cfg.DataDir); owner != "" {
+		tries = append(tries, slices.Concat(elsewhere, []string{"User", owner}))
+	}
+	tries = append(tries, slices.Concat(elsewhere, []string{"/User"})) // this machine may have no such user
+	for _, args := range tries {
+		if err = dump(ctx, options, cfg.Binary, "short", args); err == nil {
+			return nil
+		}
+	}
+	return explainDump(ctx, err, cfg.Binary, elsewhere)
+}
+
+// DefaultsBeside returns the file "torrc-defaults" beside a torrc, or "" if there is none.
+// That is where tor looks for it under /etc/tor, and where Tor Browser has kept its own.
+func DefaultsBeside(torrc string) string {
+	path := filepath.Join(filepath.Dir(torrc), "torrc-defaults")
+	if info, err := os.Stat(path); torrc == "" || err != nil || !info.Mode().IsRegular() {
+		return ""
+	}
+	return path
 }
 
 // Version returns the version of the tor that [Find] finds.

@@ -26,7 +26,7 @@ import (
 // ErrNotInstalled means that there is no tor program to run.
 var ErrNotInstalled = errors.New(`tor is not installed or not in PATH (on Debian: "apt install tor")`)
 
-// Config describes a tor process. The machine's own torrc files are never read.
+// Config describes a tor process. It reads no torrc files but those named here.
 type Config struct {
 	// Binary is the program to run; the default is tor, from PATH.
 	Binary string
@@ -34,6 +34,8 @@ type Config struct {
 	DataDir string
 	// TorrcFile names a torrc, which tor reads again on each reload. It is optional.
 	TorrcFile string
+	// DefaultsFile names a torrc-defaults, which the torrc outranks. It is optional.
+	DefaultsFile string
 	// Args are options as name, value, name, value. They outrank the torrc
 	// and survive a reload.
 	Args []string
@@ -122,14 +124,21 @@ func prepare(cfg Config) (args []string, portFile string, err error) {
 		return nil, "", err
 	}
 	empty := filepath.Join(dir, "torrc-empty")
-	if err := os.WriteFile(empty, nil, 0o600); err != nil {
-		return nil, "", err
-	}
 	portFile = filepath.Join(dir, "control-port")
-	if err := os.Remove(portFile); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	for _, old := range []string{empty, portFile} {
+		if err := os.Remove(old); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return nil, "", err
+		}
+	}
+	// With the option User, tor reloads this as another user, who could also put a link in its place.
+	f, err := os.OpenFile(empty, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
 		return nil, "", err
 	}
-	args = []string{"--defaults-torrc", empty, "-f", cmp.Or(cfg.TorrcFile, empty)}
+	if err := errors.Join(f.Chmod(0o644), f.Close()); err != nil {
+		return nil, "", err
+	}
+	args = []string{"--defaults-torrc", cmp.Or(cfg.DefaultsFile, empty), "-f", cmp.Or(cfg.TorrcFile, empty)}
 	for _, name := range cfg.Clear {
 		args = append(args, "/"+name)
 	}

@@ -11,139 +11,189 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/guardstate"
+)
+
+// Our own fields on a Guard line. Tor writes back those that it does not know.
+const (
+	schemeKey    = "waterfill"
+	paramsKey    = "waterfill_params"
+	inheritedKey = "waterfill_inherited"
 )
 
 const (
 	timeLayout = "2006-01-02T15:04:05"
-	// markKey is our own field. Tor writes back those that it does not know.
-	markKey = "waterfill"
 	// unnumbered is the index of a guard that has none. Tor puts such guards last.
 	unnumbered = math.MaxInt32
 	// maxIndex leaves room to number further guards.
 	maxIndex = 1 << 30
 )
 
-// A Guard is one Guard line. Its fields are for reading.
-type Guard struct {
-	Sample   Sample
-	Identity consensusparse.Fingerprint
-	Nickname string // empty unless it is a valid one
-	// Scheme names the weights that we drew the guard by; empty if tor drew it.
-	Scheme    string
-	Listed    bool
-	Confirmed bool
-	// A date that is missing or unreadable is zero.
-	SampledOn, ConfirmedOn, UnlistedSince time.Time
-
-	index  int
-	fields []string
-	text   string // the line as it was read, without its end; empty once edited
+// A guardLine is one Guard line (guard-spec A.5; entry_guard_parse_from_state).
+type guardLine struct {
+	guardsample.Guard
+	context guardsample.Context
+	index   int // its place in the sample
+	rank    int // its place among the confirmed guards
+	fields  []string
+	text    string // the line as it was read, without its end; empty once edited
 }
 
-// NewGuard returns a listed guard that has never been used, marked as ours.
-func NewGuard(s Sample, id consensusparse.Fingerprint, nickname, scheme string, sampledOn time.Time) Guard {
-	g := Guard{Sample: s, Identity: id, Scheme: Mark(scheme), Listed: true, SampledOn: toSecond(sampledOn), index: unnumbered}
-	g.fields = []string{"in=" + string(s), "rsa_id=" + id.String()}
-	if nickname != "" && guardstate.ValidNickname(nickname) {
-		g.Nickname = nickname
-		g.set("nickname", nickname)
-	}
-	g.set("sampled_on", g.SampledOn.Format(timeLayout))
-	g.set("sampled_idx", "")
-	g.set("listed", "1")
-	g.set(markKey, g.Scheme)
-	return g
+// Storable returns a scheme as a state file holds it: in short, plain words.
+func Storable(s guardsample.Scheme) guardsample.Scheme {
+	return guardsample.Scheme{Name: cmp.Or(plain(s.Name, "-.", 40), "_"), Params: plain(s.Params, "-.+=,", 200)}
 }
 
-// Mark returns a scheme's name as a Guard line holds it: a short, plain word.
-func Mark(scheme string) string {
+// plain replaces whatever is not a letter, a digit or one of the signs.
+func plain(text, signs string, limit int) string {
 	word := strings.Map(func(c rune) rune {
-		if 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9' || c == '-' || c == '.' {
+		if 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9' || strings.ContainsRune(signs, c) {
 			return c
 		}
 		return '_'
-	}, scheme)
-	return cmp.Or(word[:min(len(word), 40)], "_")
+	}, text)
+	return word[:min(len(word), limit)]
 }
 
-// Ours reports whether we drew the guard.
-func (g Guard) Ours() bool { return g.Scheme != "" }
-
-// Confirm records that the guard has carried a circuit, and was the rank-th to do so.
-func (g *Guard) Confirm(on time.Time, rank int) {
-	g.Confirmed, g.ConfirmedOn = true, toSecond(on)
-	g.set("confirmed_on", g.ConfirmedOn.Format(timeLayout))
-	g.set("confirmed_idx", strconv.Itoa(rank))
-}
-
-func toSecond(t time.Time) time.Time { return time.Unix(t.Unix(), 0).UTC() }
-
-func (g *Guard) number(index int) {
-	g.index = index
-	g.set("sampled_idx", strconv.Itoa(index))
-}
-
-// find returns where a field is, or -1. As in tor, the first of a name counts.
-func (g *Guard) find(key string) int {
-	return slices.IndexFunc(g.fields, func(field string) bool { return strings.HasPrefix(field, key+"=") })
-}
-
-func (g *Guard) get(key string) string {
-	if i := g.find(key); i >= 0 {
-		return g.fields[i][len(key)+1:]
+// newGuardLine returns the line of a listed guard that has never been used.
+func newGuardLine(c guardsample.Context, g guardsample.Guard) *guardLine {
+	l := &guardLine{context: c, index: unnumbered, fields: []string{"in=" + string(c), "rsa_id=" + g.Identity.String()}}
+	l.Identity = g.Identity
+	if g.Nickname != "" && guardstate.ValidNickname(g.Nickname) {
+		l.Nickname = g.Nickname
+		l.set("nickname", g.Nickname)
 	}
-	return ""
+	l.SampledOn = g.SampledOn
+	l.set("sampled_on", g.SampledOn.UTC().Format(timeLayout))
+	l.set("sampled_idx", "")
+	l.set("listed", "1")
+	if g.Ours() {
+		l.Scheme = Storable(g.Scheme)
+		l.set(schemeKey, l.Scheme.Name)
+	}
+	if l.Scheme.Params != "" {
+		l.set(paramsKey, l.Scheme.Params)
+	}
+	return l
 }
 
-func (g *Guard) set(key, value string) {
-	g.fields, g.text = slices.Clone(g.fields), "" // copies of g share the old ones
-	if i := g.find(key); i >= 0 {
-		g.fields[i] = key + "=" + value
+// update takes from g whether the guard is confirmed, and whether it is inherited.
+// If it is newly confirmed, it gets the given rank.
+func (l *guardLine) update(g guardsample.Guard, rank int) {
+	switch {
+	case g.Confirmed == l.Confirmed && g.ConfirmedOn == l.ConfirmedOn:
+	case g.Confirmed:
+		l.rank = rank
+		l.set("confirmed_on", g.ConfirmedOn.UTC().Format(timeLayout))
+		l.set("confirmed_idx", strconv.Itoa(rank))
+	default:
+		l.remove("confirmed_on")
+		l.remove("confirmed_idx")
+	}
+	switch {
+	case g.Inherited == l.Inherited:
+	case g.Inherited:
+		l.set(inheritedKey, "1")
+	default:
+		l.remove(inheritedKey)
+	}
+	l.Confirmed = g.Confirmed
+	l.ConfirmedOn = g.ConfirmedOn
+	l.Inherited = g.Inherited
+}
+
+// get returns a field's value. As in tor, the first of a name counts.
+func (l *guardLine) get(key string) (value string, found bool) { return lookup(l.fields, key) }
+
+func lookup(fields []string, key string) (value string, found bool) {
+	for _, field := range fields {
+		if value, found = strings.CutPrefix(field, key+"="); found {
+			return value, true
+		}
+	}
+	return "", false
+}
+
+func named(key string) func(field string) bool {
+	return func(field string) bool { return strings.HasPrefix(field, key+"=") }
+}
+
+func (l *guardLine) set(key, value string) {
+	l.text = ""
+	if i := slices.IndexFunc(l.fields, named(key)); i >= 0 {
+		l.fields[i] = key + "=" + value
 	} else {
-		g.fields = append(g.fields, key+"="+value)
+		l.fields = append(l.fields, key+"="+value)
 	}
 }
 
-func (g *Guard) line() string { return cmp.Or(g.text, "Guard "+strings.Join(g.fields, " ")) }
+func (l *guardLine) remove(key string) {
+	l.text = ""
+	l.fields = slices.DeleteFunc(l.fields, named(key))
+}
 
-func parseGuard(value string) (g Guard, err error) {
+func (l *guardLine) String() string { return cmp.Or(l.text, "Guard "+strings.Join(l.fields, " ")) }
+
+// date returns zero for one that is missing or unreadable, of which tor only warns.
+func (l *guardLine) date(key string) guardsample.Time {
+	text, _ := l.get(key)
+	t, err := time.Parse(timeLayout, text)
+	if err != nil {
+		return 0
+	}
+	return max(0, guardsample.At(t))
+}
+
+func splitFields(value string) (fields []string) {
 	for field := range strings.SplitSeq(value, " ") {
 		if field = strings.Trim(field, space); field != "" {
-			g.fields = append(g.fields, field)
+			fields = append(fields, field)
 		}
 	}
-	switch g.Sample = Sample(g.get("in")); {
-	case len(g.fields) > 0 && g.fields[0][0] == '"':
-		return g, errors.New("a Guard line is quoted, as tor never writes it")
-	case g.Sample == "" || g.Sample == "legacy" || Mark(string(g.Sample)) != string(g.Sample):
-		return g, errors.New("a Guard line names no sample that tor can use (in=)")
-	}
-	id := g.get("rsa_id")
-	if g.Identity, err = consensusparse.ParseFingerprint(id); err != nil || len(id) != 2*len(g.Identity) {
-		return g, errors.New("a Guard line has no fingerprint (rsa_id=)")
-	}
-	if nickname := g.get("nickname"); guardstate.ValidNickname(nickname) {
-		g.Nickname = nickname
-	}
-	if g.find(markKey) >= 0 {
-		g.Scheme = Mark(g.get(markKey))
-	}
-	g.Listed = g.find("listed") >= 0 && g.get("listed") != "0"
-	for key, date := range map[string]*time.Time{"sampled_on": &g.SampledOn, "confirmed_on": &g.ConfirmedOn, "unlisted_since": &g.UnlistedSince} {
-		*date, _ = time.Parse(timeLayout, g.get(key)) // tor only warns of a bad one
-	}
+	return fields
+}
 
-	g.index = unnumbered
+func parseGuard(value string) (l *guardLine, err error) {
+	l = &guardLine{fields: splitFields(value), index: unnumbered}
+	in, _ := l.get("in")
+	switch {
+	case len(l.fields) > 0 && l.fields[0][0] == '"':
+		return nil, errors.New("a Guard line is quoted, as tor never writes it")
+	case in == "" || in == "legacy" || plain(in, "-.", 40) != in:
+		return nil, errors.New("a Guard line names no sample that tor can use (in=)")
+	}
+	l.context = guardsample.Context(in)
+	id, _ := l.get("rsa_id")
+	if l.Identity, err = consensusparse.ParseFingerprint(id); err != nil || len(id) != 2*len(l.Identity) {
+		return nil, errors.New("a Guard line has no fingerprint (rsa_id=)")
+	}
+	if nickname, _ := l.get("nickname"); guardstate.ValidNickname(nickname) {
+		l.Nickname = nickname
+	}
+	if name, ours := l.get(schemeKey); ours {
+		params, _ := l.get(paramsKey)
+		l.Scheme = Storable(guardsample.Scheme{Name: name, Params: params})
+	} else {
+		_, l.Inherited = l.get(inheritedKey)
+	}
+	l.Dates = guardsample.Dates{SampledOn: l.date("sampled_on"), ConfirmedOn: l.date("confirmed_on"), UnlistedSince: l.date("unlisted_since")}
+
 	// Before tor 0.4.4 there was no sampled_idx, and the order of confirmation stands in for it.
 	for _, key := range []string{"confirmed_idx", "sampled_idx"} {
-		switch n, err := strconv.ParseUint(g.get(key), 10, 31); {
-		case err != nil:
-		case n > maxIndex:
-			return g, fmt.Errorf("a Guard line has %s=%d, which is no place in a sample", key, n)
-		default:
-			g.index, g.Confirmed = int(n), g.Confirmed || key == "confirmed_idx"
+		text, _ := l.get(key)
+		n, err := strconv.ParseUint(text, 10, 31)
+		if err != nil {
+			continue
+		}
+		if n > maxIndex {
+			return nil, fmt.Errorf("a Guard line has %s=%d, which is no place in a sample", key, n)
+		}
+		l.index = int(n)
+		if key == "confirmed_idx" {
+			l.Confirmed = true
+			l.rank = int(n)
 		}
 	}
-	return g, nil
+	return l, nil
 }

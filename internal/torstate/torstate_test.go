@@ -1,11 +1,13 @@
 package torstate
 
 import (
+	"reflect"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/guardsample"
 )
 
 var (
@@ -23,6 +25,23 @@ func parse(t *testing.T, text string) *File {
 	return f
 }
 
+func drawn(nickname, scheme string) guardsample.Guard {
+	return guardsample.Guard{Identity: idC, Nickname: nickname, Scheme: guardsample.Scheme{Name: scheme}, Dates: guardsample.Dates{SampledOn: guardsample.At(noon)}}
+}
+
+func TestRecord(t *testing.T) {
+	guard := "Guard in=default rsa_id=" + hexA + " waterfill=wf\r\n"
+	f := parse(t, guard+"Dormant 0")
+	want := Record{guardsample.Scheme{Name: "wf-capped", Params: "family-cap=0.02,x_y__"}, map[guardsample.Context]int{guardsample.Restricted: 20}}
+	for range 2 {
+		f.SetRecord(Record{guardsample.Scheme{Name: "wf-capped", Params: "family-cap=0.02,x y\n#"}, want.Sizes})
+	}
+	text := string(f.Bytes())
+	if text != guard+"Waterfill scheme=wf-capped params=family-cap=0.02,x_y__ restricted=20\r\nDormant 0" || !reflect.DeepEqual(parse(t, text).Record(), want) {
+		t.Errorf("%q reads as %+v", text, parse(t, text).Record())
+	}
+}
+
 func TestEditsKeepEverythingElse(t *testing.T) {
 	a := "Guard in=default rsa_id=" + hexA + " nickname=a sampled_on=2026-01-01T00:00:00 sampled_idx=4 listed=1 confirmed_on=2026-01-02T00:00:00 confirmed_idx=0 pb_use_attempts=3.000000 later=field"
 	b := "  guard\tin=default  rsa_id=" + hexB + " sampled_idx=1 listed=0 # a remark"
@@ -31,11 +50,11 @@ func TestEditsKeepEverythingElse(t *testing.T) {
 	for _, end := range []string{"\n", "\r\n"} {
 		join := func(lines ...string) string { return strings.Join(lines, end) }
 		f := parse(t, join("# Guard of old", "", a, "Dormant 0", b, bridge, "TorVersion Tor 0.4.9"))
-		guards := f.Guards(Default)
-		if len(guards) != 2 || guards[0].Identity.String() != hexB || guards[0].Listed || !guards[1].Confirmed || guards[1].Ours() {
+		guards := f.Guards(guardsample.Default)
+		if len(guards) != 2 || guards[0].Identity.String() != hexB || !guards[1].Confirmed || guards[1].Ours() {
 			t.Fatalf("read %+v", guards)
 		}
-		f.SetGuards(Default, []Guard{guards[1], NewGuard(Default, idC, "c", "wf", noon), guards[0]})
+		f.SetGuards(guardsample.Default, []guardsample.Guard{guards[1], drawn("c", "wf"), guards[0]})
 		moved := "Guard in=default rsa_id=" + hexB + " sampled_idx=6 listed=0"
 		if got, want := string(f.Bytes()), join("# Guard of old", "", a, c, moved, "Dormant 0", bridge, "TorVersion Tor 0.4.9"); got != want {
 			t.Errorf("got\n%q, want\n%q", got, want)
@@ -47,11 +66,11 @@ func TestOlderTors(t *testing.T) {
 	// Before 0.3.0 guards had other keywords, and before 0.4.4 no sampled_idx.
 	old := "EntryGuard a " + hexA + " DirCache\nEntryGuardAddedBy " + hexA + " 0.2.9.16 2018-01-01 00:00:00"
 	f := parse(t, old)
-	f.SetGuards(Default, []Guard{NewGuard(Default, idC, "", "wf", noon)})
+	f.SetGuards(guardsample.Default, []guardsample.Guard{drawn("", "wf")})
 	if got := string(f.Bytes()); !strings.HasPrefix(got, old+"\nGuard in=default rsa_id="+hexC+" sampled_on=") {
 		t.Errorf("got %q", got)
 	}
-	guards := parse(t, "Guard in=default rsa_id="+hexA+"\nGuard in=default rsa_id="+hexB+" confirmed_idx=1\nGuard in=default rsa_id="+hexC+" confirmed_idx=0\n").Guards(Default)
+	guards := parse(t, "Guard in=default rsa_id="+hexA+"\nGuard in=default rsa_id="+hexB+" confirmed_idx=1\nGuard in=default rsa_id="+hexC+" confirmed_idx=0\n").Guards(guardsample.Default)
 	if got := guards[0].Identity.String() + guards[1].Identity.String(); got != hexC+hexB {
 		t.Errorf("the order begins %s", got)
 	}
@@ -59,9 +78,9 @@ func TestOlderTors(t *testing.T) {
 
 func TestNamesStayWords(t *testing.T) {
 	f := new(File)
-	f.SetGuards(Default, []Guard{NewGuard(Default, idC, "x confirmed_idx=0", "a b\nGuard #\\", noon)})
-	guards := parse(t, string(f.Bytes())).Guards(Default)
-	if len(guards) != 1 || guards[0].Confirmed || guards[0].Nickname != "" || guards[0].Scheme != "a_b_Guard___" {
+	f.SetGuards(guardsample.Default, []guardsample.Guard{drawn("x confirmed_idx=0", "a b\nGuard #\\")})
+	guards := parse(t, string(f.Bytes())).Guards(guardsample.Default)
+	if len(guards) != 1 || guards[0].Confirmed || guards[0].Nickname != "" || guards[0].Scheme.Name != "a_b_Guard___" {
 		t.Errorf("%q reads as %+v", f.Bytes(), guards)
 	}
 }

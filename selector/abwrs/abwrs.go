@@ -10,6 +10,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"strconv"
 
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/internal/classic"
@@ -49,6 +50,7 @@ func Distributor(bound float64) selector.Scheme {
 			}
 		}
 		w.Name, w.Local = "distributor", true
+		w.Params = "bound=" + strconv.FormatFloat(bound, 'f', -1, 64)
 		w.Reason = fmt.Sprintf("classic weights, with each exit's bandwidth trimmed to %.10g by this client", bound)
 		return w, nil
 	})

@@ -3,6 +3,7 @@ package wf
 import (
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/internal/classic"
@@ -44,6 +45,14 @@ func Capped(family, subnet float64) selector.Scheme {
 			applied = true
 			return pourCapped(f, p, asked)
 		})
+		var params []string
+		if family != DefaultFamilyCap {
+			params = append(params, fmt.Sprintf("family-cap=%.6g", family))
+		}
+		if subnet != DefaultSubnetCap {
+			params = append(params, fmt.Sprintf("subnet-cap=%.6g", subnet))
+		}
+		w.Params = strings.Join(params, ",")
 		if family < 1 {
 			dependOnFamilies(&w, n)
 		}

@@ -49,11 +49,16 @@ func Bounded(maxGain float64) selector.Scheme {
 		})
 	}
 	reason := fmt.Sprintf("Waterfilling with no relay's gain above %v, computed by this client", maxGain)
-	return computed("wf", reason, func(f *filling, p *pool) float64 {
+	pour := func(f *filling, p *pool) float64 {
 		for i := range p.amounts {
 			p.amounts[i] *= min(1, maxGain*p.share)
 		}
 		return pourEvenly(f, p)
+	}
+	return selector.SchemeFunc(func(n *selector.Network) (selector.Weights, error) {
+		w := compute(n, &n.Consensus().Weights, "wf", reason, pour)
+		w.Params = fmt.Sprint("max-gain=", maxGain)
+		return w, nil
 	})
 }
 

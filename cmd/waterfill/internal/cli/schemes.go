@@ -3,6 +3,7 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -136,6 +137,25 @@ func (f *Schemes) Default(names []string) {
 	}
 }
 
+// Restore asks for a scheme by names and values of flags, but for those that the user has given.
+func (f *Schemes) Restore(args []string) error {
+	for pair := range slices.Chunk(args, 2) {
+		name := strings.TrimPrefix(pair[0], "--")
+		if name != "selector" && schemeOfOption[name] == "" {
+			return fmt.Errorf("no scheme has the parameter %s", name)
+		}
+		if !f.cmd.Flags().Changed(name) {
+			if err := f.cmd.Flags().Set(name, pair[1]); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// schemeOfOption names the scheme that each of the schemes' flags is for.
+var schemeOfOption = map[string]string{"family-cap": "wf-capped", "subnet-cap": "wf-capped", "max-gain": "wf", "bound": "distributor"}
+
 // One returns the scheme of a flag that takes one.
 func (f *Schemes) One() (Scheme, error) {
 	schemes, err := f.All()
@@ -148,9 +168,10 @@ func (f *Schemes) One() (Scheme, error) {
 // All returns the chosen schemes, in the order given.
 func (f *Schemes) All() ([]Scheme, error) {
 	// Someone who sets a cap must not believe that it holds when it does not.
-	for _, o := range [][2]string{{"family-cap", "wf-capped"}, {"subnet-cap", "wf-capped"}, {"max-gain", "wf"}, {"bound", "distributor"}} {
-		if f.cmd.Flags().Changed(o[0]) && !slices.Contains(f.names, o[1]) && !slices.Contains(f.names, o[1]+guardsSuffix) {
-			return nil, Usagef("--%s has no effect without --selector %s", o[0], o[1])
+	for _, option := range slices.Sorted(maps.Keys(schemeOfOption)) {
+		scheme := schemeOfOption[option]
+		if f.cmd.Flags().Changed(option) && !slices.Contains(f.names, scheme) && !slices.Contains(f.names, scheme+guardsSuffix) {
+			return nil, Usagef("--%s has no effect without --selector %s", option, scheme)
 		}
 	}
 	schemes := make([]Scheme, len(f.names))
@@ -193,7 +214,9 @@ func (f *Schemes) WarnClient(w selector.Weights, risks string) {
 func (f *Schemes) Client(scheme selector.Scheme, risks string) selector.Selector {
 	return selector.New(selector.SchemeFunc(func(n *selector.Network) (selector.Weights, error) {
 		w, err := scheme.Weigh(n)
-		f.WarnClient(w, risks)
+		if len(n.Relays()) > 0 { // preselect weighs none, to learn the weights' name
+			f.WarnClient(w, risks)
+		}
 		return w, err
 	}))
 }

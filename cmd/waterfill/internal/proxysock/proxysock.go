@@ -40,6 +40,14 @@ const (
 	NewIdentity Request = "new-identity"
 )
 
+// patience is how long a proxy may take over a request.
+func (r Request) patience() time.Duration {
+	if r == NewIdentity {
+		return answerTime + 10*time.Second // tor may put it off for that long
+	}
+	return answerTime
+}
+
 // A Proxy answers requests.
 type Proxy interface {
 	Status(context.Context) circuit.Status
@@ -135,10 +143,12 @@ func serve(ctx context.Context, conn net.Conn, p Proxy) {
 	if err != nil {
 		return
 	}
-	ctx, cancel := context.WithTimeout(ctx, answerTime)
+	request := Request(strings.TrimSpace(line))
+	_ = conn.SetDeadline(time.Now().Add(request.patience() + answerTime))
+	ctx, cancel := context.WithTimeout(ctx, request.patience())
 	defer cancel()
 	var a answer
-	switch request := Request(strings.TrimSpace(line)); request {
+	switch request {
 	case Status:
 		a.Status = p.Status(ctx)
 	case NewIdentity:
@@ -153,7 +163,7 @@ func serve(ctx context.Context, conn net.Conn, p Proxy) {
 
 // Ask puts a request to the proxy of a state directory. Only [Status] has a result.
 func Ask(ctx context.Context, stateDir string, request Request) (circuit.Status, error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, 2*answerTime, errors.New("the proxy does not answer"))
+	ctx, cancel := context.WithTimeoutCause(ctx, request.patience()+answerTime, errors.New("the proxy does not answer"))
 	defer cancel()
 	conn, err := dial(ctx, filepath.Join(stateDir, folder))
 	if errors.Is(err, fs.ErrPermission) {

@@ -41,6 +41,12 @@ func writeStatus(w io.Writer, s circuit.Status, now time.Time) error {
 	default:
 		out.row("Weights", "none yet")
 	}
+	if s.Verdict != (circuit.Verdict{}) {
+		out.row("Verdict", render.VerdictLine(s.Verdict))
+	}
+	if s.Verdict.Command != "" {
+		out.row("", "To mend that, stop the proxy and run: "+s.Verdict.Command)
+	}
 	out.guards(s.Guards)
 	out.circuits(s.Circuits, s.Unattached)
 	if len(s.Failures) == 0 {

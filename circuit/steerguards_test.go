@@ -2,16 +2,22 @@ package circuit
 
 import (
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"os"
+	"os/user"
 	"path/filepath"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/control"
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/torstate"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
@@ -36,11 +42,11 @@ func smallestFirst() selector.Selector {
 	return guardsBy(map[string]float64{"g4": 1e24, "g3": 1e16, "g2": 1e8, "g1": 1})
 }
 
-func (r *rig) savedGuards(dataDir string) []torstate.Guard {
+func (r *rig) savedGuards(dataDir string) []guardsample.Guard {
 	r.Helper()
 	file, err := torstate.Load(dataDir)
 	r.must(err)
-	return file.Guards(torstate.Default)
+	return file.Guards(guardsample.Default)
 }
 
 func (r *rig) startWith(sel selector.Selector, opts ...Option) *Manager {
@@ -97,6 +103,16 @@ func TestGuardsOnlyFromAFirstRun(t *testing.T) {
 	if m.NewIdentity(); r.circuit(m, r.echo) == uint64(r.spy.streamOf(c).circuit) {
 		t.Error("a new identity kept the circuit")
 	}
+	// That was not the first new identity in ten seconds, so tor has put it off.
+	other := socks(m.SocksAddr(), "", "")
+	before := r.spy.streamOf(r.open(other, r.echo)).circuit
+	r.must(m.NewNym(r.ctx))
+	if r.spy.streamOf(r.open(other, r.echo)).circuit == before {
+		t.Error("another application kept its circuit")
+	}
+	if v := m.Status(r.ctx).Verdict; !v.Protected || v.Scheme != "listed" {
+		t.Errorf("the verdict is %+v", v)
+	}
 	r.reach(m, onion())
 	r.must(r.try(socks(m.SocksAddr(), "", ""), r.echo))
 	for _, s := range r.spy.find(func(s *seenStream) bool { return len(s.path) > 1 }) {
@@ -119,7 +135,7 @@ func TestGuardsOnlyFromAFirstRun(t *testing.T) {
 
 	r.must(m.Close())
 	guards := r.savedGuards(filepath.Join(dir, "tor"))
-	if len(guards) != 4 || !guards[0].Confirmed || slices.ContainsFunc(guards, func(g torstate.Guard) bool { return g.Scheme != "listed" }) {
+	if len(guards) != 4 || !guards[0].Confirmed || slices.ContainsFunc(guards, func(g guardsample.Guard) bool { return g.Scheme.Name != "listed" }) {
 		t.Errorf("tor saved %+v", guards)
 	}
 	if found := warnings(torLog.String()); found != nil || strings.Contains(r.log.String(), "WARN") {
@@ -141,7 +157,8 @@ func TestTorsFirstGuardFollowsTheWeights(t *testing.T) {
 	for range runs {
 		p, err := Preselect(h.ctx, h.file(""), sel, Torrc(h.torrc), func(o *options) { o.rand = src })
 		h.must(err)
-		if left := time.Until(p.Until).Hours() / 24; left < 107 || left > 120 || !p.KeptUntil.IsZero() {
+		// Three of the four guards may be confirmed at once, and then expire after 48 days.
+		if left := time.Until(p.Until).Hours() / 24; left < 47 || left > 48 || !p.KeptUntil.IsZero() || !p.Verdict.Protected {
 			t.Errorf("got %+v", p)
 		}
 		want := h.savedGuards(h.file(""))[0]
@@ -170,9 +187,96 @@ func (r *rig) firstHop(id control.CircuitID) consensusparse.Fingerprint {
 	return circuits[slices.IndexFunc(circuits, func(c control.Circuit) bool { return c.ID == id })].Path[0]
 }
 
+// capOfThree scales a sample's limits down to the test network's four guards.
+const capOfThree = "guard-max-sample-size=3 guard-max-sample-threshold-percent=100 guard-min-filtered-sample-size=2"
+
+func TestOutageLeavesOnlyOurGuards(t *testing.T) {
+	h := newMachine(t, "NumPrimaryGuards 2", "ConfluxEnabled 0")
+	h.fill(cache{param: capOfThree})
+	preselect := func() {
+		p, err := Preselect(h.ctx, h.file(""), smallestFirst(), Torrc(h.torrc))
+		if err != nil || !p.Verdict.Protected {
+			t.Fatalf("got %+v, %v", p, err)
+		}
+	}
+	// outage lasts until tor has been through its sample and begun again. Then the
+	// guards that are spared come back. It describes the sample that tor saves.
+	outage := func(spared func(addr string) bool) (sample []string) {
+		var tries atomic.Int32
+		h.link.block(func(string) bool { return tries.Add(1) > 0 })
+		h.boot()
+		ports, err := h.spy.Listeners(h.ctx, "socks")
+		h.must(err)
+		stream := make(chan error, 1)
+		go func() { stream <- h.try(socks(ports[0], "", ""), h.echo) }()
+		h.eventually("tor has tried every guard twice", func() bool { return tries.Load() > 6 })
+		h.link.block(func(addr string) bool { return !spared(addr) })
+		h.must(<-stream)
+		h.tor.Stop()
+		for _, g := range h.savedGuards(h.file("")) {
+			sample = append(sample, g.Nickname+" "+g.Scheme.Name)
+		}
+		return sample
+	}
+	preselect()
+	if got := outage(everything); !slices.Equal(got, []string{"g4 listed", "g3 listed", "g2 listed"}) {
+		t.Fatalf("after an outage tor has %q", got)
+	}
+
+	// With one vacancy, the same outage does give tor a guard of its own.
+	state, err := os.ReadFile(h.file("state"))
+	h.must(err)
+	h.must(h.write("state", regexp.MustCompile(`Guard .*nickname=g2 .*\n`).ReplaceAllString(string(state), "")))
+	h.fill(cache{param: capOfThree})
+	outage(func(addr string) bool { return addr != node("g4").Addr.String() && addr != node("g3").Addr.String() })
+	slipped := h.savedGuards(h.file(""))[2]
+	preselect()
+	if now := h.savedGuards(h.file("")); slipped.Ours() || !slipped.Confirmed || len(now) != 3 || now[2].Identity != slipped.Identity || now[2].Confirmed {
+		t.Errorf("tor added %+v, and the sample is now %+v", slipped, now)
+	}
+}
+
+// The tor that fetches would otherwise draw guards by classic weights, and forget them.
+func TestFetchDrawsNoGuard(t *testing.T) {
+	h := newMachine(t, "ControlSocket "+filepath.Join(t.TempDir(), "control")+" RelaxDirModeCheck", "ControlSocketsGroupWritable 1", "Log [guard]info stdout")
+	var torLog logBuffer
+	p, err := Preselect(h.ctx, h.file(""), selector.New(wf.Spread()), Torrc(h.torrc), TorLog(&torLog), TorOption("SocksPort", "0"))
+	h.must(err)
+	if log := torLog.String(); !p.Verdict.Protected || strings.Contains(log, "to the entry guard sample set") || !strings.Contains(log, "Not expanding the guard sample any further") {
+		t.Errorf("got %+v, and tor said:\n%s", p, lastLines(log, 30))
+	}
+	if _, err := os.Stat(h.file("waterfill-fetch")); err == nil {
+		t.Error("the fetching tor's directory is still there")
+	}
+}
+
+// Debian's tor gets these options from a file of its own, and root starts it.
+func TestDebiansOptions(t *testing.T) {
+	nobody, err := user.Lookup("nobody")
+	if err != nil || os.Geteuid() != 0 {
+		t.Skip("needs root, and the user nobody")
+	}
+	t.Parallel()
+	r := newBareRig(t)
+	run, state := t.TempDir(), t.TempDir()
+	uid, _ := strconv.Atoi(nobody.Uid)
+	r.must(errors.Join(os.Chmod(filepath.Dir(run), 0o755), os.Chown(run, uid, -1), os.Chmod(state, 0o700)))
+	torrc := r.torrcFile("User nobody", "RunAsDaemon 1", "PidFile "+run+"/tor.pid", "ControlSocket "+run+"/control GroupWritable RelaxDirModeCheck",
+		"ControlSocketsGroupWritable 1", "SocksPort auto", "CookieAuthFileGroupReadable 1", "CookieAuthFile "+run+"/cookie")
+	m := r.startWith(smallestFirst(), GuardsOnly(), StateDir(state), Torrc(torrc))
+	if guard := r.path(m, r.echo).Guard.Nickname; guard != "g4" && guard != "g3" {
+		t.Errorf("the guard is %s", guard)
+	}
+	r.must(m.Close())
+	if guards := r.savedGuards(filepath.Join(state, "tor")); !slices.ContainsFunc(guards, func(g guardsample.Guard) bool { return g.Confirmed }) {
+		t.Error("tor could not save its state")
+	}
+}
+
 func TestTorTurnsToAGuardOfItsOwn(t *testing.T) {
 	h := newMachine(t, "NumPrimaryGuards 2", "SocksTimeout 5")
-	h.fill(cache{param: "guard-max-sample-threshold-percent=100 guard-min-filtered-sample-size=2"})
+	h.fill(cache{param: capOfThree})
+	h.must(h.write("state", fmt.Sprintf("Guard in=default rsa_id=%v sampled_idx=0 listed=1\nWaterfill scheme=listed default=3\n", node("g1").Identity)))
 	m := h.startGuardsOnly(smallestFirst())
 	h.must(h.try(m, h.echo))
 
@@ -184,7 +288,8 @@ func TestTorTurnsToAGuardOfItsOwn(t *testing.T) {
 		}
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		return !m.watcher.lastTime.isZero() && m.conn != nil && len(m.watcher.strays) > 0 && strings.Count(h.log.String(), "tor has its guards") == 2
+		g := m.steerer.(*guardSteerer)
+		return !g.lastRestart.isZero() && m.conn != nil && len(g.strays) > 0 && strings.Count(h.log.String(), "tor has its guards") == 2
 	})
 	if n := strings.Count(h.log.String(), "a guard that it drew itself"); n != 1 {
 		t.Errorf("%d warnings", n)
@@ -221,7 +326,7 @@ func TestTorOutlivesItsSample(t *testing.T) {
 	}
 	h.must(m.Close())
 	for _, g := range h.savedGuards(h.file("")) {
-		if !g.Ours() || time.Since(g.SampledOn) > 13*24*time.Hour {
+		if !g.Ours() || time.Since(g.SampledOn.UTC()) > 13*24*time.Hour {
 			t.Errorf("tor has %+v", g)
 		}
 	}

@@ -183,7 +183,7 @@ func TestJoinedTorWithOtherGuards(t *testing.T) {
 		t.Fatalf("the guard is %s; want g4, one warning, and g1 still tor's", guard)
 	}
 
-	if p := preselect(); time.Until(p.KeptUntil) < 100*24*time.Hour || !strings.Contains(h.log.String(), "ReplaceGuards") {
+	if p := preselect(); time.Until(p.KeptUntil) < 47*24*time.Hour || p.Verdict.Protected || !strings.Contains(h.log.String(), "ReplaceGuards") {
 		t.Errorf("tor's confirmed guard was not reported: %+v", p)
 	}
 	// A client with no guards yet takes those that were drawn for tor.
