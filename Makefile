@@ -39,7 +39,7 @@ test-build:
 
 test-full-size:
 	scripts/sealed.sh go test -vet=off $(FULL_SIZE)
-	scripts/sealed.sh go test -vet=off ./circuit -run NinetyDays
+	scripts/sealed.sh go test -vet=off ./circuit ./internal/preselect -run 'NinetyDays|TestYear'
 
 test-example:
 	$(MAKE) -C $(EXAMPLE) test

@@ -140,12 +140,15 @@ func (g *guardSteerer) describeGuards(s *Status, sample []torGuard) {
 	}
 }
 
-// startingVerdict is that of the sample as it was written. It stands until tor has a directory.
+// startingVerdict is that of the sample as it was written. It stands while tor cannot be asked.
 func (g *guardSteerer) startingVerdict() Verdict {
 	v := Verdict(g.given.Verdict)
 	v.Command = ""
-	if !v.Protected {
+	switch {
+	case !v.Protected:
 		v.Command = g.replaceCommand
+	case v.Until.Before(g.m.opts.clock.wall()):
+		v = Verdict{Scheme: v.Scheme, Reason: "tor's guards have run out; no stream leaves until new ones are drawn"}
 	}
 	return v
 }

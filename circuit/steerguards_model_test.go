@@ -16,12 +16,21 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/internal/testkit/guardmodel"
+	"github.com/waterfill/waterfill/internal/testkit/race"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/wf"
 )
 
 // years is how many seeded years a test lives.
 func years() int { return max(1, *lives) }
+
+// startYear begins a test that takes too long under the race detector.
+func startYear(t *testing.T) {
+	if race.Enabled {
+		t.Skip("make test runs this without the race detector")
+	}
+	t.Parallel()
+}
 
 // A childRig is a modelRig whose Manager starts the tor.
 type childRig struct {
@@ -78,7 +87,7 @@ func (r *childRig) stream() *guardmodel.Guard {
 // Each day has an outage, a stream at once and another a quarter of an hour later. The
 // machine sleeps at night, and once for three weeks.
 func TestYearUnderGuardsOnly(t *testing.T) {
-	t.Parallel()
+	startYear(t)
 	var days, onOurs, waited, restarts int
 	for seed := range uint64(years()) {
 		onChildModel(t, seed, func(r *childRig) {
@@ -116,7 +125,7 @@ func TestYearUnderGuardsOnly(t *testing.T) {
 
 // The attacker blocks our guards and lets tor's through, so that tor is restarted as often as can be.
 func TestYearOfBlockingUnderGuardsOnly(t *testing.T) {
-	t.Parallel()
+	startYear(t)
 	var ours, stock, restarts int
 	for seed := range uint64(years()) {
 		onChildModel(t, seed, func(r *childRig) {
@@ -193,6 +202,14 @@ func TestVerdictOnARunningTor(t *testing.T) {
 		want := fmt.Sprintf("%s --selector wf --max-gain 1.1 --replace", filepath.Join(r.dir, "tor"))
 		if v := m.Status(r.Context()).Verdict; v.Protected || !strings.HasSuffix(strings.ReplaceAll(v.Command, `"`, ""), want) || r.logged("not protected yet") != 1 || r.stream() == nil {
 			r.Errorf("under another scheme: %+v", v)
+		}
+
+		r.must(m.Close())
+		m = r.start(wf.New(), GuardsOnly())
+		r.must(m.Close())
+		r.change(func(tor *model) { tor.sleep(125 * day) })
+		if v := m.Status(r.Context()).Verdict; v.Protected || !strings.Contains(v.Reason, "run out") {
+			r.Errorf("with no tor to ask, after 125 days: %+v", v)
 		}
 	})
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/internal/testkit/guardmodel"
+	"github.com/waterfill/waterfill/internal/testkit/race"
 	"github.com/waterfill/waterfill/internal/torstate"
 )
 
@@ -17,6 +18,9 @@ var lives = flag.Int("lives", 1, "how many seeded years each case of the year te
 
 // liveYear runs a model tor for a year, with a run of ours every so many days.
 func liveYear(t *testing.T, seed uint64, every int, keep guardsample.Keep, eachDay func(*stopped, *guardmodel.Tor)) *guardmodel.Tor {
+	if race.Enabled {
+		t.Skip("make test runs this without the race detector")
+	}
 	s := newStopped(t)
 	s.seed(seed)
 	s.Keep = keep
