@@ -30,8 +30,8 @@ import (
 //	waker     the lookup that wakes tor
 //	health    tor's bootstrap and recent failures, to explain waits and fill a Status
 //
-// Its steerer does some of each. That is the one part that differs between steering
-// whole paths and GuardsOnly, under which the pool stays idle: see steer.go.
+// Its steerer works in both places, and is one of two: for whole paths, or for
+// GuardsOnly, under which the pool stays idle. See steer.go.
 
 // A Manager steers every stream of one tor. It is safe for concurrent use.
 type Manager struct {
