@@ -12,15 +12,24 @@ import (
 	"syscall"
 )
 
-// OtherOwner returns the name of the user who owns a directory, if that is not us.
-func OtherOwner(dir string) string {
+// otherUID returns the owner of a directory, if there is one and it is not us.
+func otherUID(dir string) (uid int, other bool) {
 	info, err := os.Stat(dir)
 	if err != nil {
+		return 0, false
+	}
+	uid = int(info.Sys().(*syscall.Stat_t).Uid)
+	return uid, uid != os.Geteuid()
+}
+
+// OtherOwner returns the name of the user who owns a directory, if that is not us and has one.
+func OtherOwner(dir string) string {
+	uid, other := otherUID(dir)
+	if !other {
 		return ""
 	}
-	uid := int(info.Sys().(*syscall.Stat_t).Uid)
 	owner, err := user.LookupId(strconv.Itoa(uid))
-	if err != nil || uid == os.Geteuid() {
+	if err != nil {
 		return ""
 	}
 	return owner.Username
@@ -29,7 +38,7 @@ func OtherOwner(dir string) string {
 // GiveTo makes a data directory of root's usable by a tor whose option User has the given
 // value. That user gets the directory, and others may then pass through the one above it.
 func GiveTo(name, dir string) error {
-	if name == "" || os.Geteuid() != 0 || OtherOwner(dir) != "" {
+	if _, other := otherUID(dir); other || name == "" || os.Geteuid() != 0 {
 		return nil
 	}
 	account, err := user.Lookup(name)
@@ -44,7 +53,7 @@ func GiveTo(name, dir string) error {
 		return err
 	}
 	// Whoever owns the one above could put a link in the directory's place.
-	if OtherOwner(parent) != "" {
+	if _, other := otherUID(parent); other {
 		return os.Lchown(dir, uid, gid)
 	}
 	entries, err := os.ReadDir(dir)
