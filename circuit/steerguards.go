@@ -96,14 +96,14 @@ func (g *guardSteerer) checkGuards(ctx context.Context, conn *control.Conn, c *c
 	if err != nil {
 		return err
 	}
-	g.m.mu.Lock()
-	defer g.m.mu.Unlock()
 	// Until it has a directory, tor may not be in the sample that it will use.
 	var primary []guardsample.Guard
 	if n.lacking == nil {
-		tor := g.m.describeTor(g.m.outlook.network, c)
+		tor := g.m.describeTor(g.m.outlook.network, c) // only this goroutine writes the network
 		primary = tor.Primary(withSchemes(sample, nil))
 	}
+	g.m.mu.Lock()
+	defer g.m.mu.Unlock()
 	now := g.m.opts.clock.now()
 	switch {
 	case !g.lastRestart.isZero() && now.since(g.lastRestart) < renewGap:

@@ -109,7 +109,7 @@ func (f *preselectFlags) config(cmd *cobra.Command, dir string) (c preselect.Con
 		return c, cli.Usagef("--tor has no effect without --torrc or --fetch")
 	}
 	// Tor Browser keeps its torrc, and so its bridges, in the data directory.
-	if known := preselect.GuessTorrc(dir); known != "" && f.tor.Torrc == "" {
+	if known := f.unreadTorrc(dir); known != "" {
 		if f.fetch {
 			return c, fmt.Errorf("%s may name a proxy or bridges, which --fetch must not go around; run:\n  %s", known, again(cmd, dir, "--torrc", known))
 		}
@@ -131,6 +131,14 @@ func (f *preselectFlags) config(cmd *cobra.Command, dir string) (c preselect.Con
 	}
 	c.Tor, c.Options, err = f.tor.Read(cmd, dir)
 	return c, err
+}
+
+// unreadTorrc returns the torrc that seems to go with a data directory, if none was given.
+func (f *preselectFlags) unreadTorrc(dir string) string {
+	if f.tor.Torrc != "" {
+		return ""
+	}
+	return preselect.GuessTorrc(dir)
 }
 
 // typed returns flags as the user gave them: those named, or else all but --dry-run.
@@ -164,7 +172,7 @@ func again(cmd *cobra.Command, dir string, more ...string) string {
 func (f *preselectFlags) explain(cmd *cobra.Command, c preselect.Config, err error) error {
 	dir := c.Tor.DataDir
 	var torrc []string
-	if known := preselect.GuessTorrc(dir); known != "" && f.tor.Torrc == "" {
+	if known := f.unreadTorrc(dir); known != "" {
 		torrc = []string{"--torrc", known}
 	}
 	file, stateErr := torstate.Load(dir)

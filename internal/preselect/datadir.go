@@ -102,7 +102,7 @@ func (d *dataDir) sweep() {
 }
 
 // save replaces the state, and returns where the old one now is, if there was one.
-func (d *dataDir) save(data []byte, damaged bool) (backup string, err error) {
+func (d *dataDir) save(old, data []byte, damaged bool) (backup string, err error) {
 	path := d.file(torstate.Name)
 	owner, perm := d.info, fs.FileMode(0o600)
 	if info, missing := os.Lstat(path); missing == nil {
@@ -111,21 +111,14 @@ func (d *dataDir) save(data []byte, damaged bool) (backup string, err error) {
 		if damaged {
 			backup, err = d.setAside()
 		} else {
-			backup, err = d.backUp(info)
+			backup = d.file(BackupName)
+			err = atomicfile.WriteFor(owner, backup, old, perm)
 		}
 		if err != nil {
 			return "", err
 		}
 	}
 	return backup, atomicfile.WriteFor(owner, path, data, perm)
-}
-
-func (d *dataDir) backUp(state fs.FileInfo) (string, error) {
-	old, err := torstate.Load(d.path)
-	if err != nil {
-		return "", err
-	}
-	return d.file(BackupName), atomicfile.WriteFor(state, d.file(BackupName), old.Bytes(), state.Mode().Perm())
 }
 
 // setAside gives the state the first free name of those that tor would (or_state_save_broken).

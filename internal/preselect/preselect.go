@@ -137,11 +137,12 @@ func (c Config) run(ctx context.Context, dir *dataDir) (*Result, error) {
 	if err != nil {
 		return nil, err
 	}
-	r.Changed = damage != nil || !bytes.Equal(file.Bytes(), old)
+	data := file.Bytes()
+	r.Changed = damage != nil || !bytes.Equal(data, old)
 	if dir == nil || !r.Changed {
 		return r, nil
 	}
-	if r.Backup, err = dir.save(file.Bytes(), damage != nil); err != nil {
+	if r.Backup, err = dir.save(old, data, damage != nil); err != nil {
 		return nil, err
 	}
 	if damage != nil {

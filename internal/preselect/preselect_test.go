@@ -140,7 +140,7 @@ func TestFirstGuardFollowsTheWeights(t *testing.T) {
 			total += w[selector.Guard]
 		}
 		const runs = 1000
-		n := &renewal{tor: tor, cache: cache, table: table, rand: newRand(s.Rand)}
+		n := &renewal{tor: tor, cache: cache, table: table, scheme: schemeOf(table), rand: newRand(s.Rand)}
 		for range runs {
 			sample, err := n.renewSample(guardsample.Default, nil)
 			s.must(err)

@@ -17,6 +17,7 @@ type renewal struct {
 	*tor
 	cache  *cache
 	table  *selector.Table
+	scheme guardsample.Scheme // the table's
 	record torstate.Record
 	rand   *rand.Rand
 }
@@ -42,8 +43,8 @@ func (t *tor) renew() (*Result, error) {
 	if cache.lack == nil {
 		cache.lack = table.CheckFamilies()
 	}
-	n := &renewal{tor: t, cache: cache, table: table, record: record, rand: newRand(t.Rand)}
-	r := &Result{Scheme: schemeOf(table), Weights: table.Weights(), LastTor: t.file.TorVersion(), Warnings: t.warnings}
+	n := &renewal{tor: t, cache: cache, table: table, scheme: schemeOf(table), record: record, rand: newRand(t.Rand)}
+	r := &Result{Scheme: n.scheme, Weights: table.Weights(), LastTor: t.file.TorVersion(), Warnings: t.warnings}
 	for _, context := range cache.Contexts(cache.Pool) {
 		sample, err := n.renewSample(context, r.Samples)
 		if err != nil {
@@ -90,7 +91,7 @@ func (t *tor) storedSample(context guardsample.Context, record torstate.Record) 
 func (n *renewal) renewSample(context guardsample.Context, others []Sample) (Sample, error) {
 	old := n.storedSample(context, n.record)
 	request := guardsample.Renewal{
-		Scheme: schemeOf(n.table), Keep: n.Keep, Size: n.cache.MaxSampleSize(context, n.cache.Pool),
+		Scheme: n.scheme, Keep: n.Keep, Size: n.cache.MaxSampleSize(context, n.cache.Pool),
 		First: n.record.Sizes[context] == 0 && !slices.ContainsFunc(old, guardsample.Guard.Ours),
 	}
 	if size := n.record.Sizes[context]; size > 0 && n.cache.empty() {
@@ -122,7 +123,7 @@ func (n *renewal) renewSample(context guardsample.Context, others []Sample) (Sam
 // draw returns a new guard. It first takes ours from the other samples, so that tor has
 // one set of guards whichever sample it uses.
 func (n *renewal) draw(others []Sample, taken func(consensusparse.Fingerprint) bool) (guardsample.Guard, bool) {
-	g := guardsample.Guard{Scheme: schemeOf(n.table)}
+	g := guardsample.Guard{Scheme: n.scheme}
 	// As in tor, the date does not record when this ran.
 	g.SampledOn = n.cache.Now - guardsample.Time(n.rand.Int64N(int64(n.cache.DateSlop())))
 	skip := func(r *selector.Relay) bool {
