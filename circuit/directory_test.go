@@ -3,6 +3,7 @@ package circuit
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -101,6 +102,18 @@ func TestGuardsWaitForFamilies(t *testing.T) {
 		dialed()
 		if got := m.Status(r.Context()); got.Weights.Name != "wf-spread" {
 			r.Errorf("got %+v", got)
+		}
+	})
+}
+
+func TestTrimDoesNotWaitForFamilies(t *testing.T) {
+	onModel(t, modelConfig{}, func(r *modelRig) {
+		r.withhold(func(i int) bool { return i < modelGuards/10 })
+		m := r.attachWith(selector.New(wf.Trim(wf.DefaultMaxGain)))
+		r.must(r.try(m, site))
+		if want := fmt.Sprintf("known for %d of %d guards", modelGuards-modelGuards/10, modelGuards); !strings.Contains(m.Status(r.Context()).Weights.Reason, want) ||
+			!strings.Contains(r.log.String(), "protect less") {
+			r.Errorf("want %q and a warning in:\n%s", want, r.log.String())
 		}
 	})
 }

@@ -102,6 +102,9 @@ func (p *pool) weighed(l *lane, err error) {
 	} else if table := l.selector.Table(); table != nil && table.Weights().Name != name {
 		l.weights = table.Weights().Name
 		p.log.Info("weights in force", "weights", l.weights, "reason", table.Weights().Reason)
+		if table.Weights().LacksFamilies {
+			p.log.Warn("many descriptors are still missing, so guards drawn now protect less against large families", "reason", table.Weights().Reason)
+		}
 	}
 	p.retireIf(func(c *circuit) bool {
 		return c.lane == l && (l.weights != name || !p.outlook.network.Permits(c.path))

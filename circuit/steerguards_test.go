@@ -250,6 +250,17 @@ func TestFetchDrawsNoGuard(t *testing.T) {
 	}
 }
 
+// The consensus comes first, and would do for wf-trim. Its guards are kept for months.
+func TestFetchBringsFamilies(t *testing.T) {
+	h := newMachine(t)
+	trim := selector.New(wf.Trim(wf.DefaultMaxGain))
+	p, err := Preselect(h.ctx, h.file(""), trim, Torrc(h.torrc))
+	h.must(err)
+	if w := trim.Table().Weights(); !p.Verdict.Protected || w.LacksFamilies {
+		t.Errorf("got %+v, by weights that say: %s", p, w.Reason)
+	}
+}
+
 // Debian's tor gets these options from a file of its own, and root starts it.
 func TestDebiansOptions(t *testing.T) {
 	nobody, err := user.Lookup("nobody")

@@ -53,7 +53,7 @@ schemes() {
 speed() {
 	bench 'ParseConsensus|FirstPath|ManyRelays|LargeFamily' -cpu 1 ./consensusparse
 	bench 'Select$' -cpu 1 ./selector
-	bench Spread ./cmd/waterfill/internal/analyze
+	bench Weigh ./cmd/waterfill/internal/analyze
 	# shellcheck disable=SC2086 # a list of words
 	timed analyze $today --json
 	timed simulate 2017-04-15-00 --clients 1000000 --adv-top 20

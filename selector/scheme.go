@@ -43,6 +43,10 @@ type Weights struct {
 	// mislead while descriptors are missing: see [Table.CheckFamilies].
 	UsesFamilies bool
 
+	// LacksFamilies is set by a scheme that can do without families, if so many
+	// descriptors are missing that it would protect better with them.
+	LacksFamilies bool
+
 	// Levels holds the water level of each pool that was filled.
 	Levels map[Pool]float64
 
@@ -53,7 +57,8 @@ type Weights struct {
 // LocalWarning is what a user must be told, once, about weights that are [Weights.Local].
 const LocalWarning = `these weights are computed by this client, not published by the authorities.
   - While few clients use them, a hostile middle relay can tell those clients from the rest.
-  - For a given share of guards an attacker needs more relays, but less bandwidth.
+  - An attacker who shapes its relays to suit needs less bandwidth for a given share of guards.
+  - An operator who declares no family escapes every limit on families.
   - Weights decide only new guards: a change of scheme keeps the guards you have.
   - Circuits that a controller builds get no conflux, by which relays can tell them from most
     of stock tor's. Paths to onion services stay tor's own.`
@@ -61,11 +66,12 @@ const LocalWarning = `these weights are computed by this client, not published b
 // LocalGuardsWarning takes the place of [LocalWarning] where only the guards are
 // chosen, and tor builds the circuits.
 const LocalGuardsWarning = `these weights are computed by this client, not published by the authorities.
-  - While few clients use them, a small guard is a hint to a middle relay that you do.
-  - For a given share of guards an attacker needs more relays, but less bandwidth.
+  - While few clients use them, your guard is a hint to a middle relay that you do.
+  - An attacker who shapes its relays to suit needs less bandwidth for a given share of guards.
+  - An operator who declares no family escapes every limit on families.
   - Weights decide only new guards: a change of scheme keeps the guards you have.
-  - Middles and exits keep classic weights. If every client did this, small guards
-    would be overloaded.`
+  - Middles and exits keep classic weights. If every client did this, small guards,
+    or those of small operators, would be overloaded.`
 
 // check refuses weights that a draw would silently misread.
 func (w *Weights) check(n *Network) error {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/selector"
+	"github.com/waterfill/waterfill/selector/wf"
 )
 
 // MinRate is the lowest rate limit, in bytes a second, at which tor will relay.
@@ -127,6 +128,11 @@ func (c Config) complete() (Config, error) {
 	c.Relays = slices.Clone(c.Relays)
 	if c.Progress == nil {
 		c.Progress = func(string) {}
+	}
+	if c.Scheme != nil {
+		if err := wf.Publishable(c.Scheme); err != nil {
+			return c, err
+		}
 	}
 	if len(c.Relays) < 3 || len(c.Relays) > maxRelays {
 		return c, fmt.Errorf("%d relays: want 3 to %d", len(c.Relays), maxRelays)

@@ -33,6 +33,9 @@ filled pool. Nothing else changes, so the old signatures no longer hold.`,
 		if err != nil {
 			return err
 		}
+		if err := wf.Publishable(scheme); err != nil {
+			return cli.Usage(err)
+		}
 		if err := cli.CheckOutputs(cmd, "output"); err != nil {
 			return err
 		}

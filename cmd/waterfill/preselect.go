@@ -221,6 +221,9 @@ func (f *preselectFlags) report(w io.Writer, dir string, r *preselect.Result) er
 	default:
 		fmt.Fprintf(&text, "Wrote %s: %s.\n", path, change)
 	}
+	if s.Added > 0 && r.Weights.Local {
+		text.WriteString(render.Wrap("Those weights are: " + r.Weights.Reason + "."))
+	}
 	if s.Unconfirmed > 0 {
 		fmt.Fprintf(&text, "Tor had turned to %s of its own, now unconfirmed and behind waterfill's.\n", render.Counted(s.Unconfirmed, "guard", "guards"))
 	}

@@ -84,6 +84,8 @@ func TestPreselect(t *testing.T) {
 	expect("guards DIR/state.before-waterfill", 0, "Not protected", "confirmed before waterfill ran")
 	expect("guards DIR/cached-microdescs", 1, "not a state file")
 	follow(expect("preselect DIR --selector wf-spread", 0, "drawn by wf, not by wf-spread"), "0 guards kept, 60 added and 60 dropped")
+	follow(expect("preselect DIR --selector wf-trim --max-gain 1.1", 0, "not by wf-trim with max-gain=1.1"), "60 added", "the family is known for")
+	expect("preselect DIR", 0, "needs no change", "Protected until", "max-gain=1.1")
 	expect("preselect DIR --selector wf-capped --family-cap 100% --subnet-cap 1.1%", 0, "Not protected")
 	expect("preselect DIR --replace", 0, "60 added", "drawn by wf-capped with family-cap=1,subnet-cap=0.011")
 	expect("preselect DIR --selector abwrs --replace", 0, "classic weights, by which tor draws", "but only by abwrs")

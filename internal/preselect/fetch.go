@@ -26,6 +26,11 @@ const (
 	// fetchRetry is how often tor is told to forget its failed downloads, whose
 	// waits would grow to hours.
 	fetchRetry = 30 * time.Second
+
+	// Families that a scheme can do without are awaited until the cache has not grown
+	// for familiesStall, and for familiesWait at most.
+	familiesStall = 15 * time.Second
+	familiesWait  = 2 * time.Minute
 )
 
 // unwanted are the options that would have a tor do more than fetch, or touch the
@@ -38,10 +43,12 @@ var unwanted = []string{
 	"HiddenServiceDir", "ClientOnionAuthDir", "KeyDirectory", "PidFile", "User",
 }
 
+func (t *tor) offline() bool { return t.Options.Get("DisableNetwork") == "1" }
+
 // fetchAndRenew runs a tor that can carry no stream, until its cache does for a renewal.
 // That tor shares only the cache.
 func (t *tor) fetchAndRenew(ctx context.Context, dir *dataDir, lack error) (*Result, error) {
-	if t.Options.Get("DisableNetwork") == "1" {
+	if t.offline() {
 		return nil, fmt.Errorf("%w, and DisableNetwork keeps tor from fetching more", lack)
 	}
 	cfg, err := t.fetcherConfig(dir)
@@ -147,6 +154,28 @@ type fetch struct {
 	// These are from the last try at a renewal.
 	result *Result
 	err    error
+
+	stamp         string    // the cache's, at that try
+	changed       time.Time // when that was new
+	familiesSince time.Time // when families were first all that it lacked
+}
+
+// try tries a renewal if it could end otherwise than the last, and reports whether the wait is over.
+func (f *fetch) try(now time.Time) bool {
+	due := false
+	if stamp := f.cacheStamp(); stamp != f.stamp {
+		f.stamp, f.changed, due = stamp, now, true
+	}
+	if errors.Is(f.err, errFewFamilies) {
+		f.familiesSince = cmp.Or(f.familiesSince, now)
+		if now.Sub(f.changed) >= familiesStall || now.Sub(f.familiesSince) >= familiesWait {
+			f.wantsFamilies, due = false, true
+		}
+	}
+	if due {
+		f.result, f.err = f.renew()
+	}
+	return !IsLack(f.err)
 }
 
 // await tries a renewal whenever the cache changes, until one lacks nothing.
@@ -159,7 +188,7 @@ func (f *fetch) await(ctx context.Context, controlAddr string) error {
 	poll, retry := time.NewTicker(fetchPoll), time.NewTicker(fetchRetry)
 	defer poll.Stop()
 	defer retry.Stop()
-	for seen := ""; ; {
+	for {
 		enough, err := conn.GetInfo(ctx, "status/enough-dir-info")
 		if err != nil {
 			return err
@@ -172,12 +201,8 @@ func (f *fetch) await(ctx context.Context, controlAddr string) error {
 		if f.OnFetch != nil {
 			f.OnFetch(b)
 		}
-		if stamp := f.cacheStamp(); stamp != seen {
-			seen = stamp
-			f.result, f.err = f.renew()
-			if !IsLack(f.err) {
-				return nil
-			}
+		if f.try(time.Now()) {
+			return nil
 		}
 		if enough == "1" && !errors.Is(f.err, selector.ErrFewDescriptors) {
 			return errors.New("tor has a consensus that is not in its cache (is the disk full?)")

@@ -130,6 +130,7 @@ func (c Config) run(ctx context.Context, dir *dataDir) (*Result, error) {
 		return nil, err
 	}
 	old := file.Bytes()
+	t.wantsFamilies = c.Fetch && dir != nil && !t.offline()
 	r, err := t.renew()
 	if c.Fetch && dir != nil && IsLack(err) {
 		r, err = t.fetchAndRenew(ctx, dir, err)

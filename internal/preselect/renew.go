@@ -43,6 +43,9 @@ func (t *tor) renew() (*Result, error) {
 	if cache.lack == nil {
 		cache.lack = table.CheckFamilies()
 	}
+	if cache.lack == nil && t.wantsFamilies && table.Weights().LacksFamilies {
+		cache.lack = errFewFamilies
+	}
 	n := &renewal{tor: t, cache: cache, table: table, scheme: schemeOf(table), record: record, rand: newRand(t.Rand)}
 	r := &Result{Scheme: n.scheme, Weights: table.Weights(), LastTor: t.file.TorVersion(), Warnings: t.warnings}
 	for _, context := range cache.Contexts(cache.Pool) {
@@ -51,6 +54,10 @@ func (t *tor) renew() (*Result, error) {
 			return nil, err
 		}
 		r.Samples = append(r.Samples, sample)
+	}
+
+	if r.Weights.LacksFamilies && slices.ContainsFunc(r.Samples, func(s Sample) bool { return s.Added > 0 }) {
+		r.Warnings = append(slices.Clip(r.Warnings), "tor's directory lacks many descriptors, so the new guards protect less against large families: "+r.Weights.Reason)
 	}
 
 	until := guardsample.Never

@@ -40,7 +40,7 @@ func TestConfirmedGuardsStayFirst(t *testing.T) {
 	s := newStopped(t)
 	old := "Dormant 0\n" + torsLines(10, 20, 2) + "TorVersion Tor 0.4.9.11\n"
 	s.write("state", old)
-	s.wantUnprotected(s.inspect(), "no guard that waterfill drew", "--selector wf-spread --replace")
+	s.wantUnprotected(s.inspect(), "no guard that waterfill drew", "--selector wf-trim --replace")
 	s.DryRun = true
 	if r := s.run(); !r.Changed || s.read("state") != old || r.Backup != "" || exists(s.path("lock")) {
 		t.Fatalf("a dry run gave %+v, or left a file", r)

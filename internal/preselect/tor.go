@@ -25,6 +25,9 @@ func IsLack(err error) bool {
 	return errors.Is(err, selector.ErrNoNetwork) || errors.Is(err, selector.ErrNotLive) || errors.Is(err, selector.ErrFewDescriptors)
 }
 
+// errFewFamilies is the one lack that a run gives up on, and then draws without.
+var errFewFamilies = fmt.Errorf("%w to know the guards' families", selector.ErrFewDescriptors)
+
 // A tor is the one that will be started: its state, its options and its cache.
 type tor struct {
 	Config
@@ -34,6 +37,8 @@ type tor struct {
 	rules        selector.Rules
 	guardOptions guardsample.Options
 	warnings     []string
+	// wantsFamilies is set while a fetch may still bring families that the scheme could do without.
+	wantsFamilies bool
 }
 
 func newTor(c Config, file *torstate.File) (*tor, error) {

@@ -16,7 +16,7 @@ import (
 )
 
 // Recommended is the scheme that advice names when none has been asked for.
-const Recommended = "wf-spread"
+const Recommended = "wf-trim"
 
 // SomeTorrc stands in advice for a torrc that is needed, and whose place only the user knows.
 const SomeTorrc = "YOUR_TORRC"

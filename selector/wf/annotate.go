@@ -27,7 +27,7 @@ import (
 //
 // Only schemes that look at families need descriptors; others may pass nil.
 // A scheme that does more than divide each relay's own bandwidth among the
-// positions of its pool, such as abwrs.Distributor, cannot be published.
+// positions of its pool, such as [Trim] and abwrs.Distributor, cannot be published.
 func Annotate(document []byte, descriptors []*cp.Descriptor, scheme selector.Scheme) ([]byte, selector.Weights, error) {
 	c, err := cp.ParseConsensus(document)
 	if err != nil {
@@ -44,6 +44,9 @@ func Annotate(document []byte, descriptors []*cp.Descriptor, scheme selector.Sch
 	}
 	weights, err := scheme.Weigh(n)
 	if err != nil {
+		return nil, selector.Weights{}, err
+	}
+	if err := checkPublishable(weights); err != nil {
 		return nil, selector.Weights{}, err
 	}
 	lines, err := publish(n, weights.Relays)

@@ -16,6 +16,15 @@ const (
 
 var kindNames = [2]string{byFamily: "family", bySubnet: "/16"}
 
+// groupKeys returns, by kind of group, what [partitionBy] needs.
+func groupKeys(n *selector.Network) [2]func(*selector.Relay) (int, bool) {
+	families := n.Families()
+	return [2]func(*selector.Relay) (int, bool){
+		byFamily: func(r *selector.Relay) (int, bool) { return families[r.Index], true },
+		bySubnet: func(r *selector.Relay) (int, bool) { return int(n.Subnet(r)), true },
+	}
+}
+
 // caps are fractions of a position, by kind of group.
 type caps [2]float64
 
@@ -48,11 +57,6 @@ const tolerance = 1e-12
 // newCapping asks held for the weight that each relay of the network has in the
 // position already. That must be 0 for those that share the total.
 func newCapping(n *selector.Network, relays []*selector.Relay, bandwidths []float64, total float64, held func(*selector.Relay) float64) *capping {
-	families := n.Families()
-	keys := [2]func(*selector.Relay) (int, bool){
-		byFamily: func(r *selector.Relay) (int, bool) { return families[r.Index], true },
-		bySubnet: func(r *selector.Relay) (int, bool) { return int(n.Subnet(r)), true },
-	}
 	c := &capping{bandwidths: bandwidths, total: total, position: total}
 
 	// With the sharers first, their groups get the same numbers alone as in this list.
@@ -64,7 +68,7 @@ func newCapping(n *selector.Network, relays []*selector.Relay, bandwidths []floa
 			c.position += w
 		}
 	}
-	for kind, key := range keys {
+	for kind, key := range groupKeys(n) {
 		all := partitionBy(holders, key)
 		of := all.of[:len(relays)]
 		c.groups[kind], c.held[kind] = newPartition(of, slices.Max(of)+1), all.sums(weights)

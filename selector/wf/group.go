@@ -27,6 +27,10 @@ const firstMethodWithoutLists = 37
 // dependOnFamilies marks weights as depending on families, and warns if only some can be seen.
 func dependOnFamilies(w *selector.Weights, n *selector.Network) {
 	w.UsesFamilies = true
+	warnOfKeylessFamilies(w, n)
+}
+
+func warnOfKeylessFamilies(w *selector.Weights, n *selector.Network) {
 	if c := n.Consensus(); c.Flavor != cp.Microdesc || c.Method < firstMethodWithoutLists {
 		return
 	}

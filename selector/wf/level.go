@@ -61,6 +61,14 @@ func sum(xs []float64) float64 {
 // A vessel holds min(size, rate x L) at the water level L.
 type vessel struct{ size, rate float64 }
 
+// holds returns what the vessels hold when they are full.
+func holds(vessels []vessel) (total float64) {
+	for _, v := range vessels {
+		total += v.size
+	}
+	return total
+}
+
 // unevenLevel is [solver.level] for vessels that fill at different rates. It
 // overwrites them.
 func unevenLevel(vessels []vessel, total float64) float64 {

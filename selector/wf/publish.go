@@ -2,10 +2,13 @@ package wf
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 
+	cp "github.com/waterfill/waterfill/consensusparse"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/internal/classic"
 )
@@ -14,6 +17,26 @@ import (
 type line struct {
 	present bool
 	values  [3]int32 // by position; they add up to the scale
+}
+
+// Publishable returns the error that [Annotate] would give for a scheme on every
+// consensus, or nil. Annotate may still refuse the scheme's weights for a given one.
+func Publishable(scheme selector.Scheme) error {
+	empty, err := selector.NewNetwork(&cp.Directory{Consensus: new(cp.Consensus)}, selector.Rules{})
+	if err != nil {
+		return err
+	}
+	weights, _ := scheme.Weigh(empty) // a scheme that needs relays is left to Annotate
+	return checkPublishable(weights)
+}
+
+// checkPublishable refuses [Trim] even where it happens to give the classic weights.
+func checkPublishable(w selector.Weights) error {
+	if strings.TrimSuffix(w.Name, "-guards") != trimName {
+		return nil
+	}
+	return errors.New("wf-trim cannot be published: it gives some guards more weight and takes none from their middle weight, " +
+		"which a wfbw line cannot say, and which would overload them if every client did it; wf-spread is the scheme for authorities")
 }
 
 // publish returns a line for each relay of each pool in which weights differ

@@ -10,8 +10,8 @@ import (
 )
 
 // Spread returns the scheme "wf-spread", which lowers the share of the largest
-// families and IPv4 /16s at both ends of a path. It has no options, so that its
-// users look alike.
+// families and IPv4 /16s at both ends of a path. It is for authorities to publish:
+// one client among classic ones is safer with [Trim].
 //
 // The relays that can serve an end have more bandwidth than it needs. Caps on
 // families and /16s leave some of that spare bandwidth to the middle position.

@@ -1,6 +1,6 @@
 // Package wf chooses paths by Waterfilling (Rochet and Pereira, PoPETs 2017).
-// Call [New] for a selector that computes the weights itself, or pass [Auto] to
-// [selector.New] for one that uses them only once the authorities publish them.
+// To protect one client on today's network, call selector.New(wf.Trim(wf.DefaultMaxGain)).
+// [New] gives the paper's scheme, and [Auto] uses it only once the authorities publish it.
 //
 // Classic weights take the same fraction of every guard's bandwidth for the
 // guard position. Waterfilling takes the same total, but as min(bandwidth, L)
@@ -13,8 +13,8 @@
 // that [selector.LocalWarning] lists.
 //
 // Plain Waterfilling ignores who runs the relays, and on today's network gives
-// the largest operators more. A client that computes its own weights should
-// use [Spread]. [Annotate] is the authorities' side.
+// the largest operators more. [Trim] cuts them for one client, and [Spread] for a
+// whole network. [Annotate] is the authorities' side.
 package wf
 
 import (
@@ -26,8 +26,8 @@ import (
 	"github.com/waterfill/waterfill/selector/abwrs"
 )
 
-// New returns a selector that uses [Scheme]. To stay with the crowd until the
-// whole network switches, use selector.New(wf.Auto()) instead.
+// New returns a selector that uses [Scheme], which favours large operators. To protect
+// a client use [Trim], and to stay with the crowd until the whole network switches, [Auto].
 func New(opts ...selector.Option) selector.Selector { return selector.New(Scheme(), opts...) }
 
 // Scheme returns the scheme "wf": Waterfilling, computed by the client.

@@ -2,8 +2,10 @@ package schemetest
 
 import (
 	"math"
+	"slices"
 	"testing"
 
+	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
 	"github.com/waterfill/waterfill/selector/wf"
@@ -57,4 +59,50 @@ func CheckSpread(t *testing.T, name string, n *selector.Network) {
 			}
 		}
 	}
+}
+
+// CheckTrim holds wf-trim to its promise, over the guards that the client can use and
+// over all that it may sample. It returns the largest gain.
+func CheckTrim(t *testing.T, name string, n *selector.Network, maxGain float64) (gain float64) {
+	t.Helper()
+	classic, trim := Weigh(t, n, abwrs.Scheme()), Weigh(t, n, wf.Trim(maxGain))
+	for _, counts := range []func(*selector.Relay) bool{
+		func(r *selector.Relay) bool { return n.Eligible(r, selector.Guard, selector.Target{Port: 443}) },
+		func(r *selector.Relay) bool { return guardsample.IsPossibleGuard(n.Consensus(), r.Flags) },
+	} {
+		was, is := guardShares(n, classic, counts), guardShares(n, trim, counts)
+		for i, top := 0, slices.Max(was); i < len(is); i++ {
+			if !(is[i] <= min(maxGain*was[i], top)*(1+1e-9)) {
+				t.Fatalf("%s: relay %d has %v of the guards; classic gives it %v, and the largest %v", name, i, is[i], was[i], top)
+			}
+			if was[i] > 0 {
+				gain = max(gain, is[i]/was[i])
+			}
+		}
+	}
+	for i, was := range classic.Relays {
+		if was[selector.Guard] = trim.Relays[i][selector.Guard]; was != trim.Relays[i] {
+			t.Fatalf("%s: relay %d has %v, and had %v", name, i, trim.Relays[i], classic.Relays[i])
+		}
+	}
+	if !Near(Totals(trim), Totals(classic)) {
+		t.Errorf("%s: totals = %v, want %v", name, Totals(trim), Totals(classic))
+	}
+	return gain
+}
+
+func guardShares(n *selector.Network, w selector.Weights, counts func(*selector.Relay) bool) []float64 {
+	shares, total := make([]float64, len(w.Relays)), 0.0
+	for i := range shares {
+		if counts(&n.Relays()[i]) {
+			shares[i] = w.Relays[i][selector.Guard]
+			total += shares[i]
+		}
+	}
+	for i := range shares {
+		if total > 0 {
+			shares[i] /= total
+		}
+	}
+	return shares
 }

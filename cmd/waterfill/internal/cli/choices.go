@@ -2,6 +2,7 @@ package cli
 
 import (
 	"fmt"
+	"math"
 
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
@@ -26,7 +27,8 @@ func fixedScheme(s selector.Scheme) func(*Schemes) (selector.Scheme, error) {
 var schemeChoices = []Choice{
 	{"auto", "published Waterfilling weights if the consensus turns them on, else abwrs", fixedScheme(wf.Auto())},
 	{"abwrs", "Tor's classic bandwidth weights, which other clients use too", fixedScheme(abwrs.Scheme())},
-	{"wf-spread", "lowers the largest families and /16s at both ends; the one to try first", fixedScheme(wf.Spread())},
+	{"wf-trim", "cuts the largest families and /16s as guards; the one for your own client", (*Schemes).trim},
+	{"wf-spread", "lowers the largest families and /16s at both ends; for authorities to publish", fixedScheme(wf.Spread())},
 	{"wf", "the paper's Waterfilling, which evens out relays but not their operators", (*Schemes).plain},
 	{"wf-equalized", "wf, with the guard position cut to the size of the exit position", fixedScheme(wf.Equalized())},
 	{"wf-family", "wf, with each family as one relay", fixedScheme(wf.ByFamily())},
@@ -69,13 +71,27 @@ func SchemeNames() []string {
 }
 
 func (f *Schemes) plain() (selector.Scheme, error) {
+	if !f.cmd.Flags().Changed("max-gain") {
+		return wf.Scheme(), nil
+	}
+	return wf.Bounded(f.maxGain), f.checkMaxGain()
+}
+
+func (f *Schemes) trim() (selector.Scheme, error) {
 	switch {
 	case !f.cmd.Flags().Changed("max-gain"):
-		return wf.Scheme(), nil
-	case !(f.maxGain >= 1):
-		return nil, Usagef("--max-gain must be a factor of at least 1, such as 1.25, not %v", f.maxGain)
+		return wf.Trim(wf.DefaultMaxGain), nil
+	case math.IsInf(f.maxGain, 1):
+		return nil, Usagef("--max-gain must be finite for wf-trim")
 	}
-	return wf.Bounded(f.maxGain), nil
+	return wf.Trim(f.maxGain), f.checkMaxGain()
+}
+
+func (f *Schemes) checkMaxGain() error {
+	if !(f.maxGain >= 1) {
+		return Usagef("--max-gain must be a factor of at least 1, such as 1.25, not %v", f.maxGain)
+	}
+	return nil
 }
 
 func (f *Schemes) byAS() (selector.Scheme, error) {

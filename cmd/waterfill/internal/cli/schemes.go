@@ -52,7 +52,8 @@ func (f *Schemes) register(usage string) {
 	f.Operators = addOperatorFlags(f.cmd)
 	flags := f.cmd.Flags()
 	flags.Var(f, "selector", usage)
-	flags.Float64Var(&f.maxGain, "max-gain", 0, "wf: no relay gets more than this `factor` times its classic weight as guard or exit")
+	flags.Float64Var(&f.maxGain, "max-gain", 0, fmt.Sprintf(
+		"wf-trim, wf: no relay gets more than this `factor` times its classic weight as guard or exit (default: %v for wf-trim)", wf.DefaultMaxGain))
 	flags.Var(&f.familyCap, "family-cap", "wf-capped: the largest guard `share` of one family")
 	flags.Var(&f.subnetCap, "subnet-cap", "wf-capped: the largest guard `share` of one /16")
 	flags.Uint32Var(&f.bound, "bound", 0, "distributor: the most `bandwidth` that an exit counts for, in consensus units")
@@ -67,7 +68,7 @@ func (f *Schemes) register(usage string) {
 	}
 	f.cmd.Long = strings.TrimRight(f.cmd.Long, "\n") + "\n\nSchemes:" + help.String() + fmt.Sprintf("\n  %-13s another name for abwrs", classicAlias)
 	if f.list {
-		f.cmd.Long += "\n\nAdd " + guardsSuffix + " to a name, as in wf" + guardsSuffix + ", for that scheme's guards with classic\nmiddles and exits: what \"preselect\" and \"proxy --steer guards\" give."
+		f.cmd.Long += "\n\nAdd " + guardsSuffix + " to a name, as in wf-spread" + guardsSuffix + ", for that scheme's guards with classic\nmiddles and exits: what \"preselect\" and \"proxy --steer guards\" give."
 	}
 }
 
@@ -141,7 +142,7 @@ func (f *Schemes) Default(names []string) {
 func (f *Schemes) Restore(args []string) error {
 	for pair := range slices.Chunk(args, 2) {
 		name := strings.TrimPrefix(pair[0], "--")
-		if name != "selector" && schemeOfOption[name] == "" {
+		if name != "selector" && schemesOfOption[name] == nil {
 			return fmt.Errorf("no scheme has the parameter %s", name)
 		}
 		if !f.cmd.Flags().Changed(name) {
@@ -153,8 +154,15 @@ func (f *Schemes) Restore(args []string) error {
 	return nil
 }
 
-// schemeOfOption names the scheme that each of the schemes' flags is for.
-var schemeOfOption = map[string]string{"family-cap": "wf-capped", "subnet-cap": "wf-capped", "max-gain": "wf", "bound": "distributor"}
+// schemesOfOption names the schemes that each of the schemes' flags is for.
+var schemesOfOption = map[string][]string{
+	"family-cap": {"wf-capped"}, "subnet-cap": {"wf-capped"}, "max-gain": {"wf-trim", "wf"}, "bound": {"distributor"},
+}
+
+// takes reports whether a flag is for the scheme of some name.
+func takes(name, option string) bool {
+	return slices.Contains(schemesOfOption[option], strings.TrimSuffix(name, guardsSuffix))
+}
 
 // One returns the scheme of a flag that takes one.
 func (f *Schemes) One() (Scheme, error) {
@@ -168,10 +176,9 @@ func (f *Schemes) One() (Scheme, error) {
 // All returns the chosen schemes, in the order given.
 func (f *Schemes) All() ([]Scheme, error) {
 	// Someone who sets a cap must not believe that it holds when it does not.
-	for _, option := range slices.Sorted(maps.Keys(schemeOfOption)) {
-		scheme := schemeOfOption[option]
-		if f.cmd.Flags().Changed(option) && !slices.Contains(f.names, scheme) && !slices.Contains(f.names, scheme+guardsSuffix) {
-			return nil, Usagef("--%s has no effect without --selector %s", option, scheme)
+	for _, option := range slices.Sorted(maps.Keys(schemesOfOption)) {
+		if f.cmd.Flags().Changed(option) && !slices.ContainsFunc(f.names, func(name string) bool { return takes(name, option) }) {
+			return nil, Usagef("--%s has no effect without --selector %s", option, strings.Join(schemesOfOption[option], " or "))
 		}
 	}
 	schemes := make([]Scheme, len(f.names))
@@ -184,7 +191,7 @@ func (f *Schemes) All() ([]Scheme, error) {
 			return nil, err
 		}
 		schemes[i].Name, schemes[i].Summary = name, c.summary
-		if f.maxGain != 0 && strings.TrimSuffix(name, guardsSuffix) == "wf" {
+		if f.maxGain != 0 && takes(name, "max-gain") {
 			schemes[i].Summary += fmt.Sprintf("; no gain above %vx", f.maxGain)
 		}
 	}

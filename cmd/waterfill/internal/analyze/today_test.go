@@ -30,13 +30,15 @@ func withDetails(details *onionoo.Details, dir *cp.Directory) *selector.Network 
 }
 
 // Today's families come from Onionoo and an archive, which only the command reads.
-func TestSpreadOnTodaysNetwork(t *testing.T) {
+func TestSchemesOnTodaysNetwork(t *testing.T) {
 	if race.Enabled {
 		t.Skip("takes minutes under the race detector")
 	}
 	details, days := readDetails(t), 0
 	_, err := archive.Inputs{Paths: []string{tordata.Path(t, "consensuses-daily.tar.xz")}}.Each(t.Context(), func(dir *cp.Directory) error {
-		schemetest.CheckSpread(t, dir.Consensus.ValidAfter.String(), withDetails(details, dir))
+		n := withDetails(details, dir)
+		schemetest.CheckSpread(t, dir.Consensus.ValidAfter.String(), n)
+		schemetest.CheckTrim(t, dir.Consensus.ValidAfter.String(), n, wf.DefaultMaxGain)
 		days++
 		return nil
 	})
@@ -54,11 +56,11 @@ func TestSpreadOnTodaysNetwork(t *testing.T) {
 	}
 }
 
-// BenchmarkSpread weighs today's network, with its families, beside wf-capped.
-func BenchmarkSpread(b *testing.B) {
+// BenchmarkWeigh weighs today's network, with its families.
+func BenchmarkWeigh(b *testing.B) {
 	n := withDetails(readDetails(b), must(cp.Load(tordata.Operators(b, tordata.OperatorsConsensus))))
-	schemes := map[string]selector.Scheme{"wf-capped": wf.Capped(wf.DefaultFamilyCap, wf.DefaultSubnetCap), "wf-spread": wf.Spread()}
-	for _, name := range []string{"wf-capped", "wf-spread"} {
+	schemes := map[string]selector.Scheme{"wf-capped": wf.Capped(wf.DefaultFamilyCap, wf.DefaultSubnetCap), "wf-spread": wf.Spread(), "wf-trim": wf.Trim(wf.DefaultMaxGain)}
+	for _, name := range []string{"wf-capped", "wf-spread", "wf-trim"} {
 		b.Run(name, func(b *testing.B) {
 			b.ReportAllocs()
 			for b.Loop() {
