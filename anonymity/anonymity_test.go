@@ -190,6 +190,27 @@ func TestMeasureEqualsTwin(t *testing.T) {
 	}
 }
 
+func TestHeldEqualsTwin(t *testing.T) {
+	for seed := range uint64(100) {
+		rng := rand.New(rand.NewPCG(seed, 0))
+		n := load(t, tangled(rng).WriteDir(t), selector.Rules{AllowSameSubnet: seed%5 == 0})
+		tab, marks := table(t, n, weigh(func(*selector.Relay) float64 { return rng.ExpFloat64() })), rng.Uint64()
+		holds := func(r *selector.Relay) bool { return marks>>r.Index&1 == 1 }
+		p, guards, exits := denseMatrix(tab, https)
+		var want float64
+		for e, row := range p {
+			for g, paths := range row {
+				if holds(guards[g]) && holds(exits[e]) {
+					want += paths
+				}
+			}
+		}
+		if got, err := anonymity.Held(tab, https, holds); math.Abs(got-want) > 1e-9 || (err != nil) != (p == nil) {
+			t.Errorf("seed %d: got %v, %v; want %v", seed, got, err, want)
+		}
+	}
+}
+
 func TestMeasureEqualsTwinOnLargeNetworks(t *testing.T) {
 	check := func(t *testing.T, path string) {
 		n := load(t, path, selector.Rules{})

@@ -46,11 +46,13 @@ type Gain struct {
 	Factor float64         // +Inf if the baseline never uses the relay there
 }
 
+var errOtherNetwork = errors.New("the tables to compare must be made from the same Network")
+
 // Compare returns the cost of t beside baseline, which is normally the table
 // of classic weights. Both must be tables of the same [selector.Network].
 func Compare(t, baseline *selector.Table, target selector.Target) (Cost, error) {
 	if t.Network() != baseline.Network() {
-		return Cost{}, errors.New("the tables to compare must be made from the same Network")
+		return Cost{}, errOtherNetwork
 	}
 	var c Cost
 	for _, pos := range []selector.Position{selector.Guard, selector.Middle, selector.Exit} {

@@ -2,7 +2,8 @@
 // [selector.Selector] chooses. Call [Attach] to join a running tor, or [Start]
 // to run one, and then [Manager.DialContext]:
 //
-//	m, err := circuit.Attach(ctx, "127.0.0.1:9051", wf.New(), circuit.StateDir(dir))
+//	sel := selector.New(wf.Trim(wf.DefaultMaxGain))
+//	m, err := circuit.Attach(ctx, "127.0.0.1:9051", sel, circuit.StateDir(dir))
 //	if err != nil {
 //		return err
 //	}

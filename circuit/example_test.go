@@ -34,7 +34,7 @@ func ExampleAttach() {
 }
 
 func ExampleStart() {
-	m, err := circuit.Start(context.Background(), wf.New(),
+	m, err := circuit.Start(context.Background(), selector.New(wf.Trim(wf.DefaultMaxGain)),
 		circuit.StateDir("state"),
 		circuit.TorOption("ExcludeExitNodes", "{aq}"),
 		circuit.OnPath(func(s circuit.Stream) { log.Println(s.Path) }))
@@ -46,9 +46,9 @@ func ExampleStart() {
 	fetch(&http.Client{Transport: &http.Transport{DialContext: m.DialContext}})
 }
 
-// Tor builds its own circuits, conflux included, through guards that Waterfilling draws.
+// Tor builds its own circuits, conflux included, through guards that wf-trim draws.
 func ExampleGuardsOnly() {
-	m, err := circuit.Start(context.Background(), wf.New(), circuit.StateDir("state"), circuit.GuardsOnly())
+	m, err := circuit.Start(context.Background(), selector.New(wf.Trim(wf.DefaultMaxGain)), circuit.StateDir("state"), circuit.GuardsOnly())
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -58,7 +58,7 @@ func ExampleGuardsOnly() {
 
 // This comes before every start of a tor whose DataDirectory is "state/tor".
 func ExamplePreselect() {
-	p, err := circuit.Preselect(context.Background(), "state/tor", wf.New(), circuit.Torrc("torrc"))
+	p, err := circuit.Preselect(context.Background(), "state/tor", selector.New(wf.Trim(wf.DefaultMaxGain)), circuit.Torrc("torrc"))
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -72,12 +72,12 @@ func ExampleManager_NewDialer() {
 		log.Fatal(err)
 	}
 	defer m.Close()
-	filled, err := m.NewDialer(wf.New())
+	trimmed, err := m.NewDialer(selector.New(wf.Trim(wf.DefaultMaxGain)))
 	if err != nil {
 		log.Print(err)
 		return
 	}
-	conn, err := filled.Dial("tcp", "example.org:443")
+	conn, err := trimmed.Dial("tcp", "example.org:443")
 	switch {
 	case errors.Is(err, circuit.ErrHostUnreachable):
 		fmt.Println("the exits know no such host")
@@ -91,7 +91,7 @@ func ExampleManager_NewDialer() {
 
 // Guards that are forgotten put their user at risk, so a place for them is required.
 func ExampleStateDir() {
-	_, err := circuit.Attach(context.Background(), "127.0.0.1:9051", wf.New())
+	_, err := circuit.Attach(context.Background(), "127.0.0.1:9051", selector.New(wf.Trim(wf.DefaultMaxGain)))
 	fmt.Println(err)
 	// Output: circuit: give the StateDir option, so that guards are kept between runs (or Guards, to keep them yourself)
 }

@@ -36,6 +36,8 @@ schemes() {
 	show analyze $today
 	show analyze $today --selector wf --max-gain 1.25
 	show analyze $today --selector wf-guards,wf-spread-guards
+	show analyze $today --selector wf-trim --max-gain 1.1
+	show analyze $today --selector wf-trim --max-gain 1.5
 	# wf-spread, with other values for its one constant.
 	for kept in 0.2 '1.0 / 3'; do
 		printf '\n# with kept = %s' "$kept"
@@ -44,9 +46,9 @@ schemes() {
 		go build -overlay "$scratch/overlay.json" -o "$scratch/other" ./cmd/waterfill
 		(waterfill=$scratch/other && show analyze $today --selector wf-spread)
 	done
-	show analyze consensuses-daily.tar.xz $onionoo --selector abwrs,wf-spread --csv
+	show analyze consensuses-daily.tar.xz $onionoo --selector abwrs,wf-spread,wf-trim --csv
 	for input in 2014-12-08-16 2015-10-10-02 2017-04-15-00 2017-10-29-12 2025-11-04-17; do
-		show analyze $input --selector abwrs,wf,wf-spread
+		show analyze $input --selector abwrs,wf,wf-equalized,wf-spread
 	done
 }
 
@@ -92,8 +94,9 @@ simulate() {
 	show $still --adv-guard 480310
 	show $still --adv-guard 8536x35 --selector wf
 	churn="simulate consensuses-daily.tar.xz $onionoo --clients 10000 --seed 1"
-	for adversary in "--adv-top-families 10" "$exit --adv-guard 480310" "$exit --adv-guard 8536x35" "$exit --adv-guard 480310 --adv-split"; do
-		show $churn $adversary --selector abwrs,wf,wf-capped,wf-spread
+	for adversary in "--adv-top-families 10" "--adv-top-families 10 --adv-hide" "--adv-best" \
+		"$exit --adv-guard 480310" "$exit --adv-guard 8536x35" "$exit --adv-guard 480310 --adv-split"; do
+		show $churn $adversary --selector abwrs,wf-trim,wf,wf-capped,wf-spread,wf-spread-guards
 		show $churn $adversary --selector wf --max-gain 1.25
 	done
 }

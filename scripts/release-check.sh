@@ -137,7 +137,7 @@ serve testnet '"page"' release/waterfill testnet --json --dir "$work/net"
 page=$(sed 's/.*"page":"\([^"]*\)".*/\1/' testnet.out)
 torrc=$work/net/client.torrc
 grep -q '^DirAuthority' "$torrc" || fail "the torrc would join the public network"
-serve proxy 'ready on' release/waterfill proxy --selector wf --torrc "$torrc" --state-dir state-proxy --listen auto
+serve proxy 'ready on' release/waterfill proxy --selector wf-trim --torrc "$torrc" --state-dir state-proxy --listen auto
 download --socks5-hostname "$(sed -n 's/.*ready on //p' proxy.out)"
 expect '"steered":true' release/waterfill status --json --state-dir state-proxy
 expect '"confirmed_on"' release/waterfill guards --json --state-dir state-proxy

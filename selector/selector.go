@@ -1,5 +1,5 @@
-// Package selector chooses Tor paths. Most programs get a [Selector] from
-// abwrs.New or wf.New and hand it to package circuit. A program with no tor
+// Package selector chooses Tor paths. Most programs get a [Selector] by passing a
+// scheme such as wf.Trim to [New], and hand it to package circuit. A program with no tor
 // process calls [NewNetwork] and [Selector.Update] for each consensus, and
 // [Selector.Select] for each circuit.
 //

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/adversary"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -25,6 +26,12 @@ type Adversary struct {
 	// arrival with them in the network. Each scheme meets the split for its own
 	// level; where it has none, the relays stay as given.
 	Split bool
+	// Best adds the relays that hold most of each scheme's paths on arrival, as far
+	// as a search can tell: guards, exits and relays that are both. It spends the
+	// bandwidth of Guards and Exits, or without those, Budget.
+	Best bool
+	// Budget is a part of the network's bandwidth, above 0 and at most 1. Zero means 1 %.
+	Budget float64
 
 	// Fingerprints names relays.
 	Fingerprints []consensusparse.Fingerprint
@@ -44,6 +51,9 @@ type Adversary struct {
 	Match func(*selector.Relay) bool
 	// MatchFamily is Match for relays whose families are followed, as Families does.
 	MatchFamily func(*selector.Relay) bool
+	// Hide has the relays that are taken over declare no family, so that neither
+	// a scheme nor the path rules know that they belong together.
+	Hide bool
 
 	// The adversary arrives at From, or After the start of the simulation,
 	// whichever is later.
@@ -57,7 +67,7 @@ type Relays struct {
 	Bandwidth uint32
 }
 
-func (a *Adversary) adds() bool { return len(a.Guards)+len(a.Exits) > 0 }
+func (a *Adversary) adds() bool { return len(a.Guards)+len(a.Exits) > 0 || a.Best }
 
 func (a *Adversary) takesOver() bool {
 	return len(a.Fingerprints)+len(a.Families)+len(a.Subnets) > 0 ||
@@ -70,12 +80,20 @@ func (a *Adversary) validate() error {
 		if r.Count < 1 || r.Bandwidth < 1 {
 			return fmt.Errorf("%d added relays of bandwidth %d: both must be at least 1", r.Count, r.Bandwidth)
 		}
-		if r.Count > maxAdded-total {
+		if r.Count > adversary.MaxRelays-total {
 			return errTooManyAdded
 		}
 		total += r.Count
 	}
 	switch {
+	case a.Split && a.Best:
+		return errors.New("the added relays cannot both be split at the water level and be the best found")
+	case a.Budget != 0 && (!a.Best || total > 0):
+		return errors.New("a budget is for the best attack, in place of added guards and exits")
+	case !(a.Budget >= 0 && a.Budget <= 1):
+		return fmt.Errorf("a budget of %v: want a part of the network's bandwidth, at most 1", a.Budget)
+	case a.Hide && !a.takesOver():
+		return errors.New("no relays are taken over, so there is no family to hide; added relays declare none")
 	case a.Split && !a.adds():
 		return errors.New("there are no added guards or exits to split")
 	case a.Top < 0 || a.TopGuards < 0 || a.TopExits < 0 || a.TopFamilies < 0:
@@ -163,17 +181,10 @@ func (t *takeover) takeTop(relays []selector.Relay, added []bool, count int, amo
 }
 
 func (t *takeover) takeTopFamilies(n *selector.Network, added []bool) {
-	relays := n.Relays()
-	bandwidths := make([]uint64, len(relays)) // by label, which is the index of a member
-	var ranked []int
-	for i, label := range n.Families() {
-		if bandwidths[label] += uint64(relays[i].Bandwidth); i == label && !added[i] {
-			ranked = append(ranked, label)
+	for i, taken := range adversary.LargestFamilies(n, t.TopFamilies, added) {
+		if taken {
+			t.family[n.Relays()[i].Identity] = true
 		}
-	}
-	slices.SortStableFunc(ranked, func(a, b int) int { return cmp.Compare(bandwidths[b], bandwidths[a]) })
-	for _, label := range ranked[:min(t.TopFamilies, len(ranked))] {
-		t.family[relays[label].Identity] = true
 	}
 }
 

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"math"
 	"net/netip"
 	"reflect"
 	"slices"
@@ -8,9 +9,11 @@ import (
 	"time"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/adversary"
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
+	"github.com/waterfill/waterfill/selector/wf"
 )
 
 // An added relay must weigh what it would had the authorities listed it.
@@ -22,11 +25,11 @@ func TestAddedRelaysChangeTheFooter(t *testing.T) {
 	network.Relays = append(network.Relays, docgen.Relay{Flags: docgen.Guard, Bandwidth: int(guard)}, docgen.Relay{Flags: docgen.Exit, Bandwidth: int(exit)})
 	listed := load(t, network)
 
-	s, err := newStage(dir, fleet{[]uint32{guard}, []uint32{exit}}, false)
+	s, err := adversary.Add(dir, (&Adversary{Guards: []Relays{{1, guard}}, Exits: []Relays{{1, exit}}}).given(), false)
 	if err != nil {
 		t.Fatal(err)
 	}
-	if got := s.network.Consensus().Weights; got != listed.Consensus.Weights || got == dir.Consensus.Weights {
+	if got := s.Network.Consensus().Weights; got != listed.Consensus.Weights || got == dir.Consensus.Weights {
 		t.Errorf("footer %v, want %v", got, listed.Consensus.Weights)
 	}
 	cfg := Config{Schemes: []Scheme{waterfilling}, Clients: 1, Adversary: Adversary{Guards: []Relays{{1, guard}}, Exits: []Relays{{1, exit}}}}
@@ -45,31 +48,31 @@ func TestAddedRelaysChangeTheFooter(t *testing.T) {
 
 func TestAddedRelaysAreUnrelated(t *testing.T) {
 	dir := load(t, docgen.Random(2, 50))
-	s, err := newStage(dir, newFleet(&Adversary{Guards: []Relays{{maxAdded - 300, 5}}, Exits: []Relays{{300, 7}}}), false)
+	s, err := adversary.Add(dir, (&Adversary{Guards: []Relays{{adversary.MaxRelays - 300, 5}}, Exits: []Relays{{300, 7}}}).given(), false)
 	if err != nil {
 		t.Fatal(err)
 	}
 	subnets, own := map[uint16]bool{}, 0
-	for i := range s.network.Relays() {
-		r := &s.network.Relays()[i]
-		if !s.hostile[i] {
+	for i := range s.Network.Relays() {
+		r := &s.Network.Relays()[i]
+		if !s.Hostile[i] {
 			if r.Descriptor != dir.Descriptors[own] {
 				t.Fatalf("%v lost its descriptor", r)
 			}
 			own++
 			continue
 		}
-		subnets[s.network.Subnet(r)] = true
+		subnets[s.Network.Subnet(r)] = true
 		target := selector.Target{Port: 6697, Kind: selector.TargetIPv6}
-		if s.network.Eligible(r, selector.Guard, target) != (r.Bandwidth == 5) || s.network.Eligible(r, selector.Exit, target) != (r.Bandwidth == 7) {
+		if s.Network.Eligible(r, selector.Guard, target) != (r.Bandwidth == 5) || s.Network.Eligible(r, selector.Exit, target) != (r.Bandwidth == 7) {
 			t.Fatalf("%v has the wrong role", r)
 		}
 	}
 	// TorPS's scripts know its relays by these.
-	if r := s.network.Lookup(cp.Fingerprint{19: 0x12}); r == nil || r.Addr.Addr() != netip.MustParseAddr("10.12.0.0") {
+	if r := s.Network.Lookup(cp.Fingerprint{19: 0x12}); r == nil || r.Addr.Addr() != netip.MustParseAddr("10.12.0.0") {
 		t.Errorf("the twelfth guard is %+v", r)
 	}
-	if len(subnets) != maxAdded || own != 50 {
+	if len(subnets) != adversary.MaxRelays || own != 50 {
 		t.Errorf("%d subnets and %d other relays", len(subnets), own)
 	}
 }
@@ -91,6 +94,43 @@ func TestSplit(t *testing.T) {
 	cfg.Adversary = Adversary{Guards: []Relays{{n - 1, fewer}}}
 	if level := run(t, cfg, dir).Outcomes[1].Adversary.Levels[selector.PoolG]; float64(fewer+1) <= level {
 		t.Errorf("%d guards would have done", n-1)
+	}
+}
+
+func TestBest(t *testing.T) {
+	dir := load(t, docgen.Random(3, 400))
+	budget := uint32(adversary.Budget(dir.Consensus, 0.04))
+	held := func(a Adversary) (shares [2]float64) {
+		for i, o := range run(t, Config{Schemes: []Scheme{classic, waterfilling}, Clients: 1, Adversary: a}, dir).Outcomes {
+			shares[i] = o.Adversary.GuardShare * o.Adversary.ExitShare
+		}
+		return shares
+	}
+	lopsided := Adversary{Guards: []Relays{{1, budget - budget/10}}, Exits: []Relays{{1, budget / 10}}, Split: true}
+	split, best := held(lopsided), held(Adversary{Best: true, Budget: 0.04})
+	if best[0] < 2*split[0] || best[1] < 2*split[1] || best[1] < 1.2*best[0] {
+		t.Errorf("the best attacks hold %v, and nine tenths in guards %v", best, split)
+	}
+	if lopsided.Split, lopsided.Best = false, true; held(lopsided) != best {
+		t.Errorf("the same bandwidth, given as relays, holds %v and not %v", held(lopsided), best)
+	}
+}
+
+// One family has half of the guards and the only exit. Declared, it is cut and never has
+// both ends. Hidden, the cut falls on the largest guard, and the family gains.
+func TestHide(t *testing.T) {
+	family := []string{docgen.Member(0), docgen.Member(1), docgen.Member(2)}
+	dir := load(t, docgen.Network{Relays: []docgen.Relay{
+		{Flags: docgen.Guard, Bandwidth: 400, Family: family}, {Flags: docgen.Guard, Bandwidth: 400, Family: family},
+		{Flags: docgen.Exit, Bandwidth: 100, Family: family},
+		{Flags: docgen.Guard, Bandwidth: 500}, {Flags: docgen.Guard, Bandwidth: 300}, {Bandwidth: 200}, {Bandwidth: 200},
+	}})
+	for hide, want := range map[bool]struct{ guardShare, least, most float64 }{false: {725. / 1600, 0, 0}, true: {2 * 1225. / 3 / 1600, 0.43, 0.59}} {
+		cfg := Config{Schemes: []Scheme{{"trim", wf.Trim(1.25)}}, Clients: 400, Adversary: Adversary{TopFamilies: 1, Hide: hide}}
+		o := run(t, cfg, dir, later(dir, time.Hour)).Outcomes[0]
+		if got := o.Compromised().Value; o.Adversary.TakenOver != 3 || math.Abs(o.Adversary.GuardShare-want.guardShare) > 1e-6 || got < want.least || got > want.most {
+			t.Errorf("hide %v: %v of the clients are compromised by %+v", hide, got, o.Adversary)
+		}
 	}
 }
 
@@ -124,14 +164,14 @@ func TestTakeover(t *testing.T) {
 			takeover, want := newTakeover(&tc.Adversary), ids(tc.want...)
 			for _, dir := range []*cp.Directory{dir, next} {
 				// The added guard is the largest relay, but is not one to take over.
-				s, err := newStage(dir, fleet{guards: []uint32{9000}}, false)
+				s, err := adversary.Add(dir, adversary.Fleet{{Pool: selector.PoolG, Count: 1, Bandwidth: 9000}}, false)
 				if err != nil {
 					t.Fatal(err)
 				}
-				count := takeover.mark(s.network, s.hostile)
+				count := takeover.mark(s.Network, s.Hostile)
 				var got []cp.Fingerprint
-				for i, r := range s.network.Relays() {
-					if s.hostile[i] && r.Bandwidth != 9000 {
+				for i, r := range s.Network.Relays() {
+					if s.Hostile[i] && r.Bandwidth != 9000 {
 						got = append(got, r.Identity)
 					}
 				}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/adversary"
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/selector"
 )
@@ -26,18 +27,18 @@ func newListTester(t *testing.T, count int, network docgen.Network) listTester {
 
 // inUse returns the guards picked for an exit, in order of identity.
 func (t listTester) inUse(at time.Duration, exit cp.Fingerprint, gone ...cp.Fingerprint) []cp.Fingerprint {
-	s, err := newStage(later(t.dir, at, gone...), fleet{}, false)
+	s, err := adversary.Add(later(t.dir, at, gone...), nil, false)
 	if err != nil {
 		t.Fatal(err)
 	}
-	table, err := selector.NewTable(s.network, byBandwidth.Scheme)
+	table, err := selector.NewTable(s.Network, byBandwidth.Scheme)
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.list.(*guardList).offered = newView(table, nil, TorPSGuards{}).guards
 	used := fingerprintSet{}
 	for range 200 {
-		r, err := t.list.PickGuard(selector.GuardChoice{Table: table, Exit: s.network.Lookup(exit), Now: docgen.Epoch.Add(at), Rand: t.rand})
+		r, err := t.list.PickGuard(selector.GuardChoice{Table: table, Exit: s.Network.Lookup(exit), Now: docgen.Epoch.Add(at), Rand: t.rand})
 		if r == nil {
 			t.Fatalf("no guard: %v", err)
 		}

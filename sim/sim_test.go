@@ -14,6 +14,7 @@ import (
 	"go.uber.org/goleak"
 
 	cp "github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/adversary"
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
@@ -314,8 +315,11 @@ func TestErrorsEndTheRun(t *testing.T) {
 		"21 guards":   func(c *Config) { c.Guards = TorPSGuards{Count: 21} },
 		"lifetime":    func(c *Config) { c.Guards = TorGuards{Lifetime: time.Hour} },
 		"exceeds":     func(c *Config) { c.Guards = TorPSGuards{MinLifetime: day} },
-		"at most":     func(c *Config) { c.Adversary.Exits = []Relays{{maxAdded, 1}, {1, 1}} },
+		"at most":     func(c *Config) { c.Adversary.Exits = []Relays{{adversary.MaxRelays, 1}, {1, 1}} },
 		"to split":    func(c *Config) { c.Adversary.Split = true },
+		"in place of": func(c *Config) { c.Adversary.Budget = 0.1 },
+		"at most 1":   func(c *Config) { c.Adversary = Adversary{Best: true, Budget: 2} },
+		"that budget": func(c *Config) { c.Adversary = Adversary{Best: true, Budget: 1e-12} },
 		"no stream":   func(c *Config) { c.User, c.Duration = ircUser(), time.Hour },
 		"broken":      func(c *Config) { c.OnStream = func(Stream) error { return broken } },
 		"odd: weighi": func(c *Config) { c.Schemes = []Scheme{{"odd", abwrs.Distributor(0)}} },

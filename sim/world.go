@@ -4,10 +4,11 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
+	"github.com/waterfill/waterfill/consensusparse"
+	"github.com/waterfill/waterfill/internal/adversary"
 	"github.com/waterfill/waterfill/internal/caveat"
 	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/abwrs"
@@ -17,6 +18,8 @@ import (
 type Footprint struct {
 	Arrival                            time.Time
 	AddedGuards, AddedExits, TakenOver int
+	// AddedBoth counts the added relays that are both guard and exit, and are not among those.
+	AddedBoth int
 
 	// GuardShare and ExitShare are its part of the eligible relays' weight, the
 	// latter for Target, which is that of the user's first connection.
@@ -53,8 +56,8 @@ type world struct {
 	arrival  time.Time
 	takeover *takeover
 
-	fleets     []fleet      // by scheme; empty until the adversary arrives
-	footprints []*Footprint // by scheme; nil until then
+	fleets     []adversary.Fleet // by scheme; empty until the adversary arrives
+	footprints []*Footprint      // by scheme; nil until then
 	arrived    bool
 
 	guardsAtOnce    int // the most that a client was to use side by side
@@ -65,7 +68,7 @@ type world struct {
 func newWorld(cfg *Config, start time.Time) *world {
 	w := &world{
 		cfg: cfg, arrival: start.Add(cfg.Adversary.After), takeover: newTakeover(&cfg.Adversary),
-		fleets: make([]fleet, len(cfg.Schemes)), footprints: make([]*Footprint, len(cfg.Schemes)),
+		fleets: make([]adversary.Fleet, len(cfg.Schemes)), footprints: make([]*Footprint, len(cfg.Schemes)),
 	}
 	if cfg.Adversary.From.After(w.arrival) {
 		w.arrival = cfg.Adversary.From
@@ -74,45 +77,41 @@ func newWorld(cfg *Config, start time.Time) *world {
 }
 
 func (w *world) epoch(s span) (*epoch, error) {
-	adversary := &w.cfg.Adversary
-	arriving := !w.arrived && !s.from.Before(w.arrival) && (adversary.adds() || adversary.takesOver())
+	a := &w.cfg.Adversary
+	arriving := !w.arrived && !s.from.Before(w.arrival) && (a.adds() || a.takesOver())
 	w.arrived = w.arrived || arriving
 	w.guardsAtOnce = max(w.guardsAtOnce, w.cfg.Guards.atOnce(s.dir.Consensus))
 
 	e := &epoch{from: s.from, until: s.until}
-	var st *stage
+	var st *adversary.Stage
 	var takenOver int
 	for i, scheme := range w.cfg.Schemes {
 		var err error
 		if arriving {
-			if w.fleets[i] = newFleet(adversary); adversary.Split {
-				if w.fleets[i], err = w.fleets[i].split(s.dir, scheme.Scheme); err != nil {
-					return nil, fmt.Errorf("%s: %w", scheme.Name, err)
-				}
+			if w.fleets[i], err = w.fleet(s.dir, scheme.Scheme); err != nil {
+				return nil, fmt.Errorf("%s: %w", scheme.Name, err)
 			}
 		}
-		if i == 0 || !w.fleets[i].equal(w.fleets[i-1]) {
-			if st, err = newStage(s.dir, w.fleets[i], w.cfg.AllowSameSubnet); err != nil {
+		if i == 0 || !slices.Equal(w.fleets[i], w.fleets[i-1]) {
+			if st, takenOver, err = w.stage(s.dir, w.fleets[i]); err != nil {
 				return nil, err
 			}
-			if st.noFooter != nil {
-				w.warn("", fmt.Sprintf("with the added relays the authorities would publish %v", st.noFooter))
-			}
-			if w.arrived {
-				takenOver = w.takeover.mark(st.network, st.hostile)
-			}
 		}
-		table, err := selector.NewTable(st.network, scheme.Scheme)
+		table, err := selector.NewTable(st.Network, scheme.Scheme)
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", scheme.Name, err)
 		}
 		for _, warning := range table.Weights().Warnings {
 			w.warn(scheme.Name+": ", warning)
 		}
-		if w.arrived && adversary.adds() && strings.HasPrefix(table.Weights().Name, "published") {
+		published := w.arrived && adversary.Published(table.Weights())
+		if published && a.Hide {
+			w.warn(scheme.Name+": ", "published weights stay as they are when families hide; ask for the scheme that the authorities publish")
+		}
+		if published && a.adds() {
 			w.warn(scheme.Name+": ", "published weights cannot follow the added relays, which get the footer's; the scheme wf recomputes the water level")
 		}
-		v := newView(table, st.hostile, w.cfg.Guards)
+		v := newView(table, st.Hostile, w.cfg.Guards)
 		if arriving {
 			w.footprints[i] = w.footprint(v, w.fleets[i], takenOver, s.from)
 		}
@@ -121,12 +120,33 @@ func (w *world) epoch(s span) (*epoch, error) {
 	return e, nil
 }
 
-func (w *world) footprint(v view, f fleet, takenOver int, now time.Time) *Footprint {
+// stage puts the adversary in a network, and counts the relays that it has taken over.
+func (w *world) stage(dir *consensusparse.Directory, f adversary.Fleet) (st *adversary.Stage, takenOver int, err error) {
+	if st, err = adversary.Add(dir, f, w.cfg.AllowSameSubnet); err != nil || !w.arrived {
+		return st, 0, err
+	}
+	if st.NoFooter != nil {
+		w.warn("", fmt.Sprintf("with the added relays the authorities would publish %v", st.NoFooter))
+	}
+	takenOver = w.takeover.mark(st.Network, st.Hostile)
+	if w.cfg.Adversary.Hide {
+		st.Network, err = adversary.Hide(st.Network, st.Hostile)
+	}
+	return st, takenOver, err
+}
+
+// target is that of the user's first connection.
+func (w *world) target() selector.Target {
 	visits := w.cfg.User.visits
-	target := visits[max(slices.IndexFunc(visits, func(v Visit) bool { return v.Port != 0 }), 0)].target()
+	return visits[max(slices.IndexFunc(visits, func(v Visit) bool { return v.Port != 0 }), 0)].target()
+}
+
+func (w *world) footprint(v view, f adversary.Fleet, takenOver int, now time.Time) *Footprint {
+	target := w.target()
 	exits := newPool(v.table, selector.Exit, func(r *selector.Relay) bool { return v.table.Network().Eligible(r, selector.Exit, target) })
 	return &Footprint{
-		Arrival: now, AddedGuards: len(f.guards), AddedExits: len(f.exits), TakenOver: takenOver,
+		Arrival: now, TakenOver: takenOver,
+		AddedGuards: f.Count(selector.PoolG), AddedExits: f.Count(selector.PoolE), AddedBoth: f.Count(selector.PoolD),
 		GuardShare: v.guards().share(v.hostile), ExitShare: exits.share(v.hostile), Target: target,
 		LoadCase: abwrs.Sum(v.table.Network().Consensus()).Case(), Levels: maps.Clone(v.table.Weights().Levels),
 	}

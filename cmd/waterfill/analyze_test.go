@@ -87,6 +87,15 @@ abwrs: Tor's classic bandwidth weights, which other clients use too.
 wf: the paper's Waterfilling, which evens out relays but not their operators.
 
                                    abwrs      wf
+What decides a choice (lower is better)
+  Paths that ten families hold    100.0%  100.0%
+  The ten largest, if they hide   100.0%  100.0%
+  Paths that ten ASes hold        100.0%  100.0%
+  An attacker's gain, at least     1.00x   1.67x
+  Paths that classic never gives    0.0%    0.0%
+A client's scheme is recognised after (higher is better)
+  Guards                           never      78
+  Circuits                         never      28
 Protection (higher is better)
   Relays an attacker must take       3.1     3.7
     compared with classic              -  +17.0%
@@ -94,20 +103,20 @@ Protection (higher is better)
     compared with classic              -  +11.7%
   ASes an attacker must take         2.9     3.3
   Evenness of paths                75.8%   90.4%
-Paths held at both ends (lower is better)
-  By ten families                 100.0%  100.0%
-  By ten ASes                     100.0%  100.0%
 Share of the guard position (lower is better)
   Largest relay                   70.00%  50.01%
   Largest family                  70.00%  50.01%
   Largest /16 subnet              80.00%  66.67%
   Largest AS                      20.00%  33.33%
   Largest country                 90.00%  83.34%
+Share of the middle position (lower is better)
+  Largest family                  46.66%  66.66%
+  Largest /16 subnet              53.33%  66.66%
 Share of the exit position (lower is better)
   Largest relay                   66.67%  66.67%
   Largest family                  66.67%  66.67%
   Largest /16 subnet              66.67%  66.67%
-Gain of an attacker who buys bandwidth and splits it to suit (lower is better)
+Most share that a relay gets for its bandwidth, over classic's (lower is better)
   As guard                         1.00x   1.67x
   As exit                          1.00x   1.00x
 To match classic's top guard, an attacker needs
@@ -120,6 +129,10 @@ Change from classic (lower is harder to notice)
 Water level (the most bandwidth that one relay or group gives to the ends of paths)
   Guards                               -   3,001
 
+The worst attack found  its relays, and the bandwidth of each
+  abwrs                 3 guards of 25 and 3 exits of 25
+  wf                    3 guards of 25 and 3 exits of 25
+
 The largest             relay  family (of relay)   /16 subnet                     AS
 As guard
   abwrs       $00000007~large    $00000007~large  11.1.0.0/16  AS64500 Network 64500
@@ -128,9 +141,17 @@ As exit
   abwrs      $00000520~relay5   $00000520~relay5  11.5.0.0/16                      -
   wf         $00000520~relay5   $00000520~relay5  11.5.0.0/16                      -
 
+The largest ASes as guard          abwrs             wf
+  1                        AS64500 20.0%  AS64500 33.3%
+
 An attacker wins by holding both the guard (first relay) and the exit (last relay) of a
 path. How many relays or families it must expect to take for that, best first, is the
 guessing entropy. Classic means abwrs, which Tor uses today.
+The attacker adds 1% to the network's bandwidth (--budget), in relays that declare no
+family. Its gain is the paths that it holds, over the most found under classic. That is a
+lower bound: a better attack may exist.
+A client is recognised when an observer is 90% sure of its scheme, which 1% of clients use.
+The counts are for the median client.
 The AS is known for 20.0% of the guard position and 0.0% of the exit position under abwrs.
 The country is known for 100.0% of the guard position and 0.0% of the exit position under
 abwrs.
@@ -141,7 +162,7 @@ abwrs.
 }
 
 func TestAnalyzeEverySchemeAsJSON(t *testing.T) {
-	names := []string{"wf", "auto", "abwrs", "wf-equalized", "wf-family", "wf-subnet", "wf-as", "wf-country", "wf-capped", "wf-spread", "distributor"}
+	names := []string{"wf", "auto", "abwrs", "wf-equalized", "wf-family", "wf-subnet", "wf-as", "wf-country", "wf-capped", "wf-spread", "wf-trim", "distributor"}
 	out := mustAnalyze(t, append(analyzeDatabases(t), analyzeNetwork().WriteDir(t), "--json", "--bound", "1000", "--selector", strings.Join(names, ","))...).stdout
 	var got struct {
 		FooterReproduced bool `json:"footer_reproduced"`
@@ -228,6 +249,8 @@ func TestAnalyzeErrors(t *testing.T) {
 		{nil, 2, "arg"},
 		{[]string{dir, "--port", "0"}, 2, "--port"},
 		{[]string{dir, "--port", "65536"}, 2, "--port"},
+		{[]string{dir, "--budget", "-1%"}, 2, "--budget"},
+		{[]string{dir, "--budget", "NaN"}, 2, "--budget"},
 		{[]string{dir, "--json", "--csv"}, 2, "csv"},
 		{[]string{dir, "--selector", "wf-as"}, 2, "--asn-db"},
 		{[]string{dir, "--port", "25"}, 1, "no path to port 25"},
@@ -271,7 +294,10 @@ func TestAnalyzePage(t *testing.T) {
 			t.Errorf("chart %q: got %d lines, want %d; all: %v", title, lines[title], want, lines)
 		}
 	}
-	if len(view.Tables) != 4 || !slices.Equal(view.Tables[0][0], []string{"", "abwrs", "wf"}) {
+	if _, drawn := lines["The guard position in the largest countries"]; !drawn {
+		t.Error("there is no chart of the largest countries")
+	}
+	if len(view.Tables) != 6 || !slices.Equal(view.Tables[0][0], []string{"", "abwrs", "wf"}) {
 		t.Errorf("got tables %q", view.Tables)
 	}
 }

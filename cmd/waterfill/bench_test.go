@@ -22,17 +22,19 @@ func BenchmarkBesideRelease(b *testing.B) {
 	const adversary = " --seed 1 --adv-guard 480310 --adv-exit 282607"
 	for _, c := range []struct {
 		name, input, line string
+		newer             string // flags that keep the work the same as the earlier build's
 		cores             int
 	}{
-		{"analyze", "consensuses-daily.tar.xz", "analyze --selector abwrs,wf --csv", 2},
-		{"simulate", "consensuses-daily.tar.xz", "simulate --clients 500" + adversary, 2},
-		{"held-still", "2014-12-08-16", "simulate --clients 1000 --days 150 --selector abwrs" + adversary, 1},
+		{"analyze", "consensuses-daily.tar.xz", "analyze --selector abwrs,wf --csv", " --budget 0", 2},
+		{"analyze-attacks", "consensuses-daily.tar.xz", "analyze --selector abwrs,wf --csv", "", 2},
+		{"simulate", "consensuses-daily.tar.xz", "simulate --clients 500" + adversary, "", 2},
+		{"held-still", "2014-12-08-16", "simulate --clients 1000 --days 150 --selector abwrs" + adversary, "", 1},
 	} {
 		b.Run(c.name, func(b *testing.B) {
 			var seconds [2][]float64
 			for b.Loop() {
 				for i, binary := range []string{old, os.Args[0]} {
-					cmd := exec.Command(binary, append(strings.Fields(c.line), tordata.Path(b, c.input))...)
+					cmd := exec.Command(binary, append(strings.Fields(c.line+[]string{"", c.newer}[i]), tordata.Path(b, c.input))...)
 					cmd.Env = append(os.Environ(), "WATERFILL_TEST_AS_COMMAND=1", fmt.Sprint("GOMAXPROCS=", c.cores))
 					start := time.Now()
 					if out, err := cmd.CombinedOutput(); err != nil {

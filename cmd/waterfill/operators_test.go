@@ -8,6 +8,7 @@ import (
 	"math"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -22,7 +23,7 @@ import (
 // leaves adds each value of some JSON to found, under its path.
 func leaves(found map[string]string, path string, text json.RawMessage) map[string]string {
 	var object map[string]json.RawMessage
-	if json.Unmarshal(text, &object) != nil {
+	if json.Unmarshal(text, &object) != nil || object == nil {
 		found[path] = string(text)
 	}
 	for key, value := range object {
@@ -59,6 +60,57 @@ func TestOperatorsOfTheRealNetwork(t *testing.T) {
 		if !near(byTable[key], got[key], 0.02) {
 			t.Errorf("%s is %s by the table of ranges, and %s by Onionoo", key, byTable[key], got[key])
 		}
+	}
+}
+
+// The figures of hidden families and of the middle agree with another implementation's.
+func TestBadCasesOfTheRealNetwork(t *testing.T) {
+	t.Parallel()
+	input := []string{tordata.Operators(t, tordata.OperatorsConsensus), "--onionoo", tordata.Operators(t, tordata.OperatorsDetails)}
+	got := analyzeLeaves(t, append(input, "--selector", "abwrs,wf-trim,wf-spread,wf-spread-guards", "--budget", "1.2%")...)
+	for key, want := range map[string][2]float64{
+		"abwrs/by_family/top_ten_hidden":            {0.101, 0.104},
+		"abwrs/top_middle_family":                   {0.056, 0.058},
+		"abwrs/worst_attack/gain":                   {1, 1},
+		"wf-spread/by_family/top_ten_hidden":        {0.085, 0.088},
+		"wf-spread/top_middle_family":               {0.109, 0.111},
+		"wf-spread/never_classic":                   {0.057, 0.062},
+		"wf-spread-guards/by_family/top_ten_hidden": {0.082, 0.085},
+		"wf-spread-guards/worst_attack/gain":        {1.82, 1.9},
+		"wf-spread-guards/recognised_after/guards":  {26, 32},
+		"wf-trim/by_family/top_ten":                 {0.025, 0.03},
+		"wf-trim/by_family/top_ten_hidden":          {0.078, 0.081},
+		"wf-trim/worst_attack/gain":                 {1.249, 1.251},
+		"wf-trim/never_classic":                     {0, 0},
+	} {
+		if x, err := strconv.ParseFloat(got["/schemes/"+key], 64); err != nil || x < want[0] || x > want[1] {
+			t.Errorf("%s: got %s, want %v", key, got["/schemes/"+key], want)
+		}
+	}
+	mentions(t, got["/schemes/wf-spread-guards/worst_attack/relays"], `"kind":"both"`)
+	mentions(t, got["/schemes/wf-trim/recognised_after/circuits"], "null")
+	mentions(t, got["/schemes/abwrs/guard_by_as"], `[{"name":"AS16276","share":0.1816`)
+
+	s, _ := simulateJSON(t, "--clients 1 --days 1h --selector wf-spread-guards --adv-best --budget 1.2%", input...)
+	if a := s.Schemes["wf-spread-guards"].Adversary; !strings.Contains(got["/schemes/wf-spread-guards/worst_attack/relays"], fmt.Sprintf(`"both","count":%d,`, a.AddedBoth)) {
+		t.Errorf("simulate found another attack: %+v", a)
+	}
+}
+
+// Only the authorities could weigh a changed network, and a figure without that would mislead.
+func TestNoAttackOnPublishedWeights(t *testing.T) {
+	dir := docgen.Random(1, 200).WriteDir(t)
+	published := simulateFile(t, t.TempDir(), "consensus", []byte(waterfill(t, "", "annotate", dir).stdout))
+	args := []string{published, "--descriptors", dir, "--selector", "auto,wf"}
+	got := analyzeLeaves(t, args...)
+	for _, key := range []string{"/worst_attack/gain", "/by_family/top_ten_hidden"} {
+		if got["/schemes/auto"+key] != "" || got["/schemes/wf"+key] == "" {
+			t.Errorf("%s is %q for auto, and %q for wf", key, got["/schemes/auto"+key], got["/schemes/wf"+key])
+		}
+	}
+	mentions(t, mustAnalyze(t, args...).stdout, "Only the authorities")
+	if gain := analyzeLeaves(t, dir, "--budget", "0")["/schemes/wf/worst_attack/gain"]; gain != "" {
+		t.Errorf("without a budget the gain is %s", gain)
 	}
 }
 
@@ -140,7 +192,7 @@ func TestOnionooThatDoesNotSuit(t *testing.T) {
 
 func TestAnalyzeDefaults(t *testing.T) {
 	dir := analyzeNetwork().WriteDir(t)
-	mentions(t, strings.Join(strings.Fields(mustAnalyze(t, dir).stdout), " "), " abwrs wf wf-capped wf-spread Protection", "wf-spread: lowers")
+	mentions(t, strings.Join(strings.Fields(mustAnalyze(t, dir).stdout), " "), " abwrs wf wf-capped wf-spread wf-trim What decides a choice", "wf-spread: lowers")
 	var schemes []string
 	rows := slices.Collect(strings.Lines(mustAnalyze(t, dir, "--csv").stdout))
 	for _, row := range rows[1:] {
@@ -149,7 +201,7 @@ func TestAnalyzeDefaults(t *testing.T) {
 	if got := strings.Join(schemes, " "); got != "abwrs wf wf-equalized wf-family wf-subnet wf-capped wf-spread" {
 		t.Errorf("CSV has %s", got)
 	}
-	if columns := strings.Split(rows[0], ","); columns[10] != "guessing_entropy" || columns[21] != "largest_gain" || columns[35] != "top_country_name" {
+	if columns := strings.Split(rows[0], ","); columns[10] != "guessing_entropy" || columns[21] != "largest_gain" || columns[35] != "top_country_name" || columns[53] != "top_exit_country_name" {
 		t.Errorf("a released column has moved: %s", rows[0])
 	}
 	if got := analyzeLeaves(t, dir, "--max-gain", "1.25")["/schemes/wf/leverage/guard"]; !strings.HasPrefix(got, "1.25") && !strings.HasPrefix(got, "1.249999") {

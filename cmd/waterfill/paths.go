@@ -28,7 +28,7 @@ func newPaths() *cobra.Command {
 		Use:     "paths INPUT",
 		Short:   "Draw paths from a consensus, each for a new client",
 		Long:    "Draw paths from a consensus, each for a new client, and print guard, middle and\nexit, and then their addresses.",
-		Example: "  waterfill paths /var/lib/tor --selector wf -n 5",
+		Example: "  waterfill paths /var/lib/tor --selector wf-trim -n 5",
 		Args:    cobra.ExactArgs(1),
 	}
 	schemes := cli.AddScheme(cmd, "auto")

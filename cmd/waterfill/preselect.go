@@ -87,7 +87,7 @@ func (f *preselectFlags) run(cmd *cobra.Command, dir string) error {
 		cli.Warnf(cmd, "tor %v was the last to use this directory, and %s", r.LastTor, torversion.EndedWarning)
 	}
 	if r.Weights.Name == "abwrs" {
-		cli.Warnf(cmd, "these are the classic weights, by which tor draws its guards anyway; --selector %s gives Waterfilling", preselect.Recommended)
+		cli.Warnf(cmd, "these are the classic weights, by which tor draws its guards anyway; --selector %s cuts the largest operators", preselect.Recommended)
 	}
 	return f.report(cmd.OutOrStdout(), dir, r)
 }

@@ -18,17 +18,17 @@ give to applications is printed once a circuit has been built. "waterfill status
 shows what the proxy is doing, and SIGHUP has tor read its torrc again.
 
 With --steer guards the scheme chooses only the guards, and tor builds its own
-circuits. That is most of Waterfilling's gain, on circuits that have conflux and
-look like any other tor's. Tor is restarted when its guards need renewing, a few
-times a year.
+circuits. That is all that wf-trim needs, on circuits that have conflux and look
+like any other tor's. Tor is restarted when its guards need renewing, a few times
+a year.
 
 The path options of the torrc hold. One that cannot be honoured stops the proxy.
 On Ctrl-C a tor that was started ends, and one that was joined gets its settings
 back. After any other end, a joined tor holds new streams back.`,
-		Example: `  waterfill proxy --selector wf
+		Example: `  waterfill proxy --selector wf-trim --steer guards
   curl --proxy socks5h://` + proxy.DefaultListen + ` https://example.org/
 
-  waterfill proxy --selector wf --steer guards
+  waterfill proxy --selector wf-trim
   waterfill proxy --control unix:/run/tor/control`,
 		Args: cobra.NoArgs,
 		RunE: c.Run,

@@ -18,7 +18,10 @@ adversary holds both the guard and the exit of one of their streams.
 Each consensus stays in force until the next; the last is held still up to --days.`,
 		Example: `  waterfill simulate cached-consensus --days 150 --guards torps --num-guards 3 \
       --adv-guard 480310 --adv-exit 282607
-  waterfill simulate consensuses-2026-0*.tar.xz --user typical --adv-top 20 --html out.html`,
+  waterfill simulate consensuses-2026-0*.tar.xz --user typical --adv-top 20 --html out.html
+  waterfill simulate consensuses-2026-0*.tar.xz --onionoo details.json \
+      --selector abwrs,wf-trim --adv-top-families 10 --adv-hide
+  waterfill simulate consensuses-2026-0*.tar.xz --selector abwrs,wf-trim --adv-best`,
 		Args: cobra.MinimumNArgs(1),
 		RunE: c.Run,
 	}
@@ -40,6 +43,8 @@ Each consensus stays in force until the next; the last is held still up to --day
 	flags.StringArrayVar(&a.AddGuards, "adv-guard", nil, "add a guard, or N guards, of this consensus bandwidth each: `BW[xN]`")
 	flags.StringArrayVar(&a.AddExits, "adv-exit", nil, "add an exit, or N exits, of this consensus bandwidth each: `BW[xN]`")
 	flags.BoolVar(&a.Split, "adv-split", false, "split the added bandwidth into relays at each scheme's water level")
+	flags.BoolVar(&a.Best, "adv-best", false, "add the relays found to hold most of each scheme's paths, for --budget or the added bandwidth")
+	cli.AddBudget(cmd, &a.Budget, "the `share` of the network's bandwidth that --adv-best adds")
 	flags.StringSliceVar(&a.Relays, "adv-relays", nil, "take over these `relays`, named as tor or waterfill prints them, or those listed in @FILE")
 	flags.StringSliceVar(&a.Family, "adv-family", nil, "take over the families of these `relays`, named likewise")
 	flags.IntVar(&a.Top, "adv-top", 0, "take over the `N` relays with the most bandwidth")
@@ -49,6 +54,7 @@ Each consensus stays in force until the next; the last is held still up to --day
 	flags.StringSliceVar(&a.Ranges, "adv-subnet", nil, "take over the relays in these `ranges`, such as 192.0.0.0/16")
 	flags.StringSliceVar(&a.ASes, "adv-as", nil, "take over the relays in the ASes with these `numbers` (needs --asn-db or --onionoo)")
 	flags.StringSliceVar(&a.Countries, "adv-country", nil, "take over the relays in the countries with these `codes`")
+	flags.BoolVar(&a.Hide, "adv-hide", false, "the relays that are taken over declare no family")
 	flags.StringVar(&a.Arrival, "adv-from", "", "the adversary arrives at this `time`: 30d after the start, 2026-01-15 or 2026-01-15T06:00:00Z")
 	c.Input = cli.AddInput(cmd)
 	c.Schemes = cli.AddSchemes(cmd, "abwrs", "wf")

@@ -38,6 +38,7 @@ type simulated struct {
 		Adversary          struct {
 			Arrival     time.Time `json:"arrival"`
 			AddedGuards int       `json:"added_guards"`
+			AddedBoth   int       `json:"added_both"`
 			TakenOver   int       `json:"taken_over"`
 		} `json:"adversary"`
 		Curve []struct {
@@ -205,29 +206,35 @@ func TestSimulatePage(t *testing.T) {
 
 func TestSimulateBadUsage(t *testing.T) {
 	for flags, want := range map[string]string{
-		"--clients 0":                           "0 clients",
-		"--days 0":                              "above 0",
-		"--days NaN":                            "above 0",
-		"--jobs -1":                             "jobs",
-		"--user gamer":                          "trace=FILE",
-		"--trace-period 1h":                     "needs --user",
-		"--guards old":                          "tor or torps",
-		"--num-guards -1":                       "-1 guards",
-		"--guard-lifetime 60-90":                "only with",
-		"--guard-lifetime soon":                 "want days",
-		"--guards torps --guard-lifetime 90-60": "exceeds",
-		"--adv-guard 5x":                        "BWxN",
-		"--adv-exit 5000000000":                 "BWxN",
-		"--adv-guard 1x5000":                    "at most",
-		"--adv-split":                           "to split",
-		"--adv-relays $moria1":                  "40 hex",
-		"--adv-subnet 10.1":                     "address range",
-		"--adv-as 7":                            "--asn-db",
-		"--adv-country germany":                 "two-letter",
-		"--adv-from 30":                         "30d",
-		"--torps-format csv":                    "relay-adv",
-		"--torps-format normal":                 "one scheme",
-		"--torps-dir d":                         "needs --torps-format",
+		"--clients 0":                                "0 clients",
+		"--days 0":                                   "above 0",
+		"--days NaN":                                 "above 0",
+		"--jobs -1":                                  "jobs",
+		"--user gamer":                               "trace=FILE",
+		"--trace-period 1h":                          "needs --user",
+		"--guards old":                               "tor or torps",
+		"--num-guards -1":                            "-1 guards",
+		"--guard-lifetime 60-90":                     "only with",
+		"--guard-lifetime soon":                      "want days",
+		"--guards torps --guard-lifetime 90-60":      "exceeds",
+		"--adv-guard 5x":                             "BWxN",
+		"--adv-exit 5000000000":                      "BWxN",
+		"--adv-guard 1x5000":                         "at most",
+		"--adv-split":                                "to split",
+		"--adv-hide":                                 "no family to hide",
+		"--adv-best --adv-split":                     "cannot both",
+		"--budget 2%":                                "without --adv-best",
+		"--adv-best --budget 0":                      "above 0",
+		"--adv-best --budget 1":                      "such as 1.2%",
+		"--adv-best --budget 2% --adv-guard 5":       "one of them",
+		"--adv-relays $moria1":                       "40 hex",
+		"--adv-subnet 10.1":                          "address range",
+		"--adv-as 7":                                 "--asn-db",
+		"--adv-country germany":                      "two-letter",
+		"--adv-from 30":                              "30d",
+		"--torps-format csv":                         "relay-adv",
+		"--torps-format normal":                      "one scheme",
+		"--torps-dir d":                              "needs --torps-format",
 		"--torps-format normal --selector wf --json": "both print",
 	} {
 		// The input does not exist: mistakes must be found before it is read.

@@ -46,7 +46,7 @@ Without any --relay there are four guards, two middles and three exits.
 
 With a --selector other than abwrs, the authorities publish that scheme on wfbw
 lines, and set UseWaterfilling=1 unless --param says otherwise.`,
-		Example: `  waterfill testnet --selector wf
+		Example: `  waterfill testnet --selector wf-spread
   waterfill testnet --relay "big guard bandwidth=9000" --relay "small guard" \
       --relay mid --relay "web exit ports=80,443" --relay "any exit ipv6"`,
 		Args: cobra.NoArgs,

@@ -40,9 +40,9 @@ func TestWalkthrough(t *testing.T) {
 	// These are what the page tells its reader to look for.
 	for _, want := range []string{
 		`\A\s*1024\n`,
-		`(?m)^Weights +wf: `,
+		`(?m)^Weights +wf-trim: `,
 		`(?m) guard\d > \w+ > exit\d +steered(, 1 stream)?$`,
-		`Share of the guard position.*\n +Largest relay +63\.\d\d% +33\.\d\d%`,
+		`Share of the guard position.*\n +Largest relay +63\.\d\d% +53\.\d\d% +33\.\d\d%`,
 	} {
 		if !regexp.MustCompile(want).MatchString(stdout.String()) {
 			t.Errorf("nothing matches %s in:\n%s\n%s", want, &stdout, &stderr)

@@ -12,6 +12,7 @@ import (
 	"github.com/cretz/bine/tor"
 
 	"github.com/waterfill/waterfill/circuit"
+	"github.com/waterfill/waterfill/selector"
 	"github.com/waterfill/waterfill/selector/wf"
 )
 
@@ -19,7 +20,7 @@ import (
 func runGuards(ctx context.Context, conf *tor.StartConf, dir, listen string, out *log.Logger) error {
 	conf.DataDir = filepath.Join(dir, "tor-guards")
 	conf.ExtraArgs = []string{"--__OwningControllerProcess", fmt.Sprint(os.Getpid())}
-	guards, err := circuit.Preselect(ctx, conf.DataDir, wf.New(), circuit.Torrc(conf.TorrcFile))
+	guards, err := circuit.Preselect(ctx, conf.DataDir, selector.New(wf.Trim(wf.DefaultMaxGain)), circuit.Torrc(conf.TorrcFile))
 	if err != nil {
 		return err
 	}
@@ -40,5 +41,6 @@ func runGuards(ctx context.Context, conf *tor.StartConf, dir, listen string, out
 		return err
 	}
 	torAddr, _, _ := strings.Cut(strings.TrimPrefix(info[0].Val, `"`), `"`)
-	return serve(ctx, listen, torAddr, map[string]string{"default": "wf", "wf": "wf"}, out)
+	// Tor has one set of guards, so a connection that asks for wf gets these too.
+	return serve(ctx, listen, torAddr, map[string]string{"default": "wf", "wf": "wf", "wf-trim": "wf"}, out)
 }

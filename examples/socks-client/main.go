@@ -5,7 +5,7 @@
 // The arguments are the SOCKS user name and password, joined:
 //
 //	socks-client -state-dir DIR
-//	curl --socks5-hostname 127.0.0.1:1080 --proxy-user selector=:wf https://example.com/
+//	curl --socks5-hostname 127.0.0.1:1080 --proxy-user selector=:wf-trim https://example.com/
 //
 // With -steer guards, waterfill only chooses tor's guards, and every connection
 // takes one of tor's own circuits: see guards.go.
@@ -49,7 +49,7 @@ func main() {
 		os.Exit(2)
 	}
 	log.SetFlags(0)
-	log.Print("warning, for selector=wf: ", warning)
+	log.Print("warning, for every selector but abwrs: ", warning)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := run(ctx, &tor.StartConf{TorrcFile: *torrc}, *dir, *listen, log.New(os.Stdout, "", 0))
 	stop()
@@ -84,13 +84,17 @@ func runPaths(ctx context.Context, conf *tor.StartConf, dir, listen string, out 
 	if err != nil {
 		return err
 	}
-	// Waterfilling changes mainly which guards are drawn, so it gets its own.
-	filled, err := m.NewDialer(wf.New(), printPath("wf"), circuit.StateDir(filepath.Join(dir, "wf")))
-	if err != nil {
-		return err
-	}
 	// The SOCKS user name picks the dialer.
-	users := map[string]string{"default": classic.SocksUser(), "abwrs": classic.SocksUser(), "wf": filled.SocksUser()}
+	users := map[string]string{"default": classic.SocksUser(), "abwrs": classic.SocksUser()}
+	// These change mainly which guards are drawn, so each gets its own. The first is the
+	// one to use. The second is the paper's, which favours large operators.
+	for name, scheme := range map[string]selector.Scheme{"wf-trim": wf.Trim(wf.DefaultMaxGain), "wf": wf.Scheme()} {
+		d, err := m.NewDialer(selector.New(scheme), printPath(name), circuit.StateDir(filepath.Join(dir, name)))
+		if err != nil {
+			return err
+		}
+		users[name] = d.SocksUser()
+	}
 
 	if err := t.EnableNetwork(ctx, false); err != nil {
 		return err

@@ -72,12 +72,13 @@ func TestGuardsOnly(t *testing.T) {
 	dir, _, get := start(t, runGuards)
 	check(t, get(nil))
 	check(t, get(&proxy.Auth{User: "selector=", Password: "wf"}))
+	check(t, get(&proxy.Auth{User: "selector=", Password: "wf-trim"}))
 	if get(&proxy.Auth{User: "selector=", Password: "abwrs"}) == nil {
 		t.Error("a selector that did not draw the guards was served")
 	}
 	state, err := os.ReadFile(filepath.Join(dir, "tor-guards", "state"))
 	check(t, err)
-	if n := strings.Count(string(state), "Guard in="); n == 0 || strings.Count(string(state), " waterfill=wf") != n {
+	if n := strings.Count(string(state), "Guard in="); n == 0 || strings.Count(string(state), " waterfill=wf-trim") != n {
 		t.Errorf("tor's state is:\n%s", state)
 	}
 }
@@ -91,6 +92,7 @@ func TestSocksClient(t *testing.T) {
 		{&proxy.Auth{User: "selector=wf", Password: "\x00"}, "wf", "wf"}, // as tor passes arguments to a transport
 		{&proxy.Auth{User: "selector=", Password: "wf"}, "wf", "wf"},     // as curl can
 		{&proxy.Auth{User: "selector=", Password: "abwrs"}, "abwrs", ""},
+		{&proxy.Auth{User: "selector=", Password: "wf-trim"}, "wf-trim", "wf-trim"},
 		{nil, "abwrs", ""},
 	} {
 		check(t, get(tc.auth))

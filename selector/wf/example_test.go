@@ -32,6 +32,22 @@ func networkOf(document []byte) *selector.Network {
 	return n
 }
 
+// No guard gets more than 1.25 times its classic weight, which here is 1200 and 600.
+func ExampleTrim() {
+	network := networkOf(document)
+	s := selector.New(wf.Trim(wf.DefaultMaxGain))
+	if err := s.Update(network); err != nil {
+		log.Fatal(err)
+	}
+	for i, r := range network.Relays()[:3] {
+		fmt.Printf("%-6s %4.0f as guard\n", r.Nickname, s.Table().Weights().Relays[i][selector.Guard])
+	}
+	// Output:
+	// big    3751 as guard
+	// medium 1500 as guard
+	// small   750 as guard
+}
+
 func ExampleNew() {
 	network := networkOf(document)
 	s := wf.New()

@@ -25,6 +25,7 @@ type Locator func(*selector.Relay) string
 type Analysis struct {
 	Schemes     []cli.Scheme
 	Port        uint16
+	Budget      float64                   // the part of the network's bandwidth that an attacker adds; 0 for no such attacker
 	Country, AS Locator                   // nil without a database
 	ASName      func(label string) string // optional
 	Notes       []string                  // about the input, for the end of a report
@@ -47,6 +48,14 @@ func (a *Analysis) Len() int { return len(a.results) }
 func (a *Analysis) target() selector.Target { return selector.Target{Port: a.Port} }
 func (a *Analysis) last() Result            { return a.results[len(a.results)-1] }
 
+// onLast says, in a series, that something is of the last consensus alone.
+func (a *Analysis) onLast() string {
+	if a.Len() == 1 {
+		return ""
+	}
+	return ", on " + a.last().when()
+}
+
 // Add takes the measurement that is next in time.
 func (a *Analysis) Add(m *Measurement) { a.results, a.latest = append(a.results, m.Result), m }
 
@@ -64,12 +73,19 @@ func (a *Analysis) Measure(n *selector.Network) (*Measurement, error) {
 		return nil, fmt.Errorf("consensus of %s: %w", result.when(), err)
 	}
 	where := places{remember(n, a.Country), remember(n, a.AS)}
+	attackers, err := a.newAttackers(n, result.Described > 0)
+	if err != nil {
+		return nil, fmt.Errorf("consensus of %s: %w", result.when(), err)
+	}
 	var work errgroup.Group
 	work.SetLimit(runtime.GOMAXPROCS(0))
 	for i, s := range a.Schemes {
 		work.Go(func() error {
 			if tables[i], errs[i] = selector.NewTable(n, s.Scheme); errs[i] == nil {
 				result.Schemes[i], by[i], errs[i] = a.measure(s.Name, tables[i], classic, where, result.Described > 0)
+			}
+			if errs[i] == nil {
+				errs[i] = attackers.attack(s.Scheme, tables[i].Weights(), &result.Schemes[i])
 			}
 			return nil
 		})

@@ -130,7 +130,7 @@ func TestFiguresThatAreNotNumbers(t *testing.T) {
 		}
 		return w, nil
 	})
-	a := analyze.Analysis{Port: 443, Schemes: []cli.Scheme{{Name: "even", Scheme: even}}}
+	a := analyze.Analysis{Port: 443, Budget: 0.01, Schemes: []cli.Scheme{{Name: "even", Scheme: even}}}
 	result := add(t, &a, docgen.Random(1, 200).WriteDir(t))
 	var text, csv, page strings.Builder
 	line, err := json.Marshal(result)

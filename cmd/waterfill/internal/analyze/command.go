@@ -18,6 +18,7 @@ type Command struct {
 	Input     *cli.Input
 	Schemes   *cli.Schemes
 	Port      uint16
+	Budget    float64
 	JSON, CSV bool
 	HTML, SVG string
 
@@ -69,5 +70,5 @@ func (c *Command) newAnalysis() (*Analysis, error) {
 		return nil, err
 	}
 	countries, ases, err := c.Schemes.Operators.Available()
-	return &Analysis{Schemes: schemes, Port: c.Port, Country: countries.Of, AS: ases.Of, ASName: ases.Name}, err
+	return &Analysis{Schemes: schemes, Port: c.Port, Budget: c.Budget, Country: countries.Of, AS: ases.Of, ASName: ases.Name}, err
 }

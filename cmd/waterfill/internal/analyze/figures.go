@@ -1,6 +1,8 @@
 package analyze
 
 import (
+	"math"
+
 	"github.com/waterfill/waterfill/anonymity"
 	"github.com/waterfill/waterfill/selector"
 )
@@ -16,6 +18,10 @@ func (a *Analysis) measure(name string, t, classic *selector.Table, where places
 		return Figures{}, attacks{}, err
 	}
 	cost, err := anonymity.Compare(t, classic, a.target())
+	var seen anonymity.Recognition
+	if err == nil {
+		seen, err = anonymity.Recognise(t, classic, a.target())
+	}
 	var by attacks
 	if err == nil && described {
 		by.byFamily, err = anonymity.TakeFamilies(t, a.target())
@@ -40,6 +46,9 @@ func (a *Analysis) measure(name string, t, classic *selector.Table, where places
 		TopExit: m.TopExit.Share, TopExitName: m.TopExit.Name,
 		TopExitFamily: m.TopExitFamily.Share, TopExitFamilyName: m.TopExitFamily.Name,
 		TopExitSubnet: m.TopExitSubnet.Share, TopExitSubnetName: m.TopExitSubnet.Name,
+		TopMiddleFamily: m.TopMiddleFamily.Share, TopMiddleFamilyName: m.TopMiddleFamily.Name,
+		TopMiddleSubnet: m.TopMiddleSubnet.Share, TopMiddleSubnetName: m.TopMiddleSubnet.Name,
+		NeverClassic: seen.Impossible, RecognisedAfter: Sightings{orNever(seen.Guards), orNever(seen.Circuits)},
 		MatchRelays: cost.Match.Relays, MatchBandwidth: cost.Match.Bandwidth,
 		Leverage: Ends{cost.Leverage[selector.Guard], cost.Leverage[selector.Exit]},
 		Gain:     Positions[Gain]{gainOf(cost.Gain[selector.Guard]), gainOf(cost.Gain[selector.Middle]), gainOf(cost.Gain[selector.Exit])},
@@ -47,32 +56,30 @@ func (a *Analysis) measure(name string, t, classic *selector.Table, where places
 	}
 	f.LargestGain = max(f.Gain.Guard.Factor, f.Gain.Middle.Factor, f.Gain.Exit.Factor)
 	guards, exits := anonymity.Distribute(t, selector.Guard, a.target()), anonymity.Distribute(t, selector.Exit, a.target())
-	f.TopCountry, f.TopCountryName, f.CountryCoverage = locate(guards, where.country)
-	f.TopAS, f.TopASName, f.ASCoverage = locate(guards, where.as)
-	f.TopExitCountry, f.TopExitCountryName, f.ExitCountryCoverage = locate(exits, where.country)
-	f.TopExitAS, f.TopExitASName, f.ExitASCoverage = locate(exits, where.as)
+	countries, ases := rank(guards, where.country), rank(guards, where.as)
+	f.GuardByCountry, f.GuardByAS = countries.first(topCountries), ases.first(topASes)
+	f.TopCountry, f.TopCountryName, f.CountryCoverage = countries.top()
+	f.TopAS, f.TopASName, f.ASCoverage = ases.top()
+	f.TopExitCountry, f.TopExitCountryName, f.ExitCountryCoverage = rank(exits, where.country).top()
+	f.TopExitAS, f.TopExitASName, f.ExitASCoverage = rank(exits, where.as).top()
 	return f, by, nil
 }
 
-func takeoverOf(a anonymity.Attack) Takeover { return Takeover{a.GuessingEntropy, a.Held(10)} }
+func takeoverOf(a anonymity.Attack) Takeover {
+	return Takeover{GuessingEntropy: a.GuessingEntropy, TopTen: a.Held(10)}
+}
+
+// orNever turns the 0 that stands for "no number will do" into infinity.
+func orNever(sightings int) Unbounded {
+	if sightings == 0 {
+		return Unbounded(math.Inf(1))
+	}
+	return Unbounded(sightings)
+}
 
 func gainOf(g anonymity.Gain) Gain {
 	if g.Relay == nil {
 		return Gain{}
 	}
-	return Gain{Factor(g.Factor), g.Relay.String()}
-}
-
-// locate returns the top group, and the share that the database knows.
-func locate(d anonymity.Distribution, where Locator) (share float64, name string, coverage *float64) {
-	if where == nil {
-		return 0, "", nil
-	}
-	var known float64
-	for i, g := range d.GroupBy(where) {
-		if known += g.Share; i == 0 {
-			share, name = g.Share, g.Name
-		}
-	}
-	return share, name, new(min(1, known))
+	return Gain{Unbounded(g.Factor), g.Relay.String()}
 }

@@ -30,7 +30,14 @@ var (
 	}, render.Plain}
 	coarse = format{func(x float64) string { return render.Percent(x, 1) }, render.Fraction}
 	fine   = format{func(x float64) string { return render.Percent(x, 2) }, render.Fraction}
-	times  = format{func(x float64) string { return render.Number(x, 2) + "x" }, render.Plain}
+	// sightings may be infinite.
+	sightings = format{func(x float64) string {
+		if math.IsInf(x, 1) {
+			return "never"
+		}
+		return render.Number(x, 0)
+	}, render.Plain}
+	times = format{func(x float64) string { return render.Number(x, 2) + "x" }, render.Plain}
 )
 
 func (f format) cell(x float64) string {
@@ -67,7 +74,25 @@ var guessingEntropy = measure{"guessing_entropy", "Relays an attacker must take"
 var familyEntropy = measure{"by_family_guessing_entropy", "Families an attacker must take", "Guessing entropy: families an attacker must take",
 	func(f *Figures) float64 { return known(f.ByFamily.GuessingEntropy) }, amount}
 
+// topics are in the order of the table. The first has the rows that decide a choice.
 var topics = []topic{
+	{"What decides a choice (lower is better)", []measure{
+		{"by_family_top_ten", "Paths that ten families hold", "Paths that ten families hold", func(f *Figures) float64 { return known(f.ByFamily.TopTen) }, coarse},
+		{"by_family_top_ten_hidden", "The ten largest, if they hide", "Paths that the ten largest families hold, if they hide",
+			func(f *Figures) float64 { return deref(f.ByFamily.TopTenHidden) }, coarse},
+		{"by_as_top_ten", "Paths that ten ASes hold", "Paths that ten ASes hold", func(f *Figures) float64 { return known(f.ByAS.TopTen) }, coarse},
+		{"worst_attack_gain", "An attacker's gain, at least", "Gain of the worst attack found", func(f *Figures) float64 {
+			if f.WorstAttack == nil {
+				return math.NaN()
+			}
+			return f.WorstAttack.Gain
+		}, times},
+		{"never_classic", "Paths that classic never gives", "", func(f *Figures) float64 { return f.NeverClassic }, coarse},
+	}},
+	{"A client's scheme is recognised after (higher is better)", []measure{
+		{"recognised_after_guards", "Guards", "", func(f *Figures) float64 { return float64(f.RecognisedAfter.Guards) }, sightings},
+		{"recognised_after_circuits", "Circuits", "", func(f *Figures) float64 { return float64(f.RecognisedAfter.Circuits) }, sightings},
+	}},
 	{"Protection (higher is better)", []measure{
 		{"guards", "", "", func(f *Figures) float64 { return float64(f.Guards) }, count},
 		{"exits", "", "", func(f *Figures) float64 { return float64(f.Exits) }, count},
@@ -75,10 +100,6 @@ var topics = []topic{
 		familyEntropy,
 		{"by_as_guessing_entropy", "ASes an attacker must take", "", func(f *Figures) float64 { return known(f.ByAS.GuessingEntropy) }, amount},
 		{"uniformity", "Evenness of paths", "Uniformity degree: evenness of paths", func(f *Figures) float64 { return f.Uniformity }, coarse},
-	}},
-	{"Paths held at both ends (lower is better)", []measure{
-		{"by_family_top_ten", "By ten families", "Paths that ten families hold", func(f *Figures) float64 { return known(f.ByFamily.TopTen) }, coarse},
-		{"by_as_top_ten", "By ten ASes", "Paths that ten ASes hold", func(f *Figures) float64 { return known(f.ByAS.TopTen) }, coarse},
 	}},
 	{"Share of the guard position (lower is better)", []measure{
 		{"top_guard", "Largest relay", "Guard share of the largest relay", func(f *Figures) float64 { return f.TopGuard }, fine},
@@ -89,6 +110,10 @@ var topics = []topic{
 		{"top_country", "Largest country", "Guard share of the largest country", func(f *Figures) float64 { return known(f.TopCountry) }, fine},
 		{"country_coverage", "", "", func(f *Figures) float64 { return deref(f.CountryCoverage) }, coarse},
 	}},
+	{"Share of the middle position (lower is better)", []measure{
+		{"top_middle_family", "Largest family", "Middle share of the largest family", func(f *Figures) float64 { return f.TopMiddleFamily }, fine},
+		{"top_middle_subnet", "Largest /16 subnet", "Middle share of the largest /16", func(f *Figures) float64 { return f.TopMiddleSubnet }, fine},
+	}},
 	{"Share of the exit position (lower is better)", []measure{
 		{"top_exit", "Largest relay", "Exit share of the largest relay", func(f *Figures) float64 { return f.TopExit }, fine},
 		{"top_exit_family", "Largest family", "Exit share of the largest family", func(f *Figures) float64 { return f.TopExitFamily }, fine},
@@ -98,7 +123,7 @@ var topics = []topic{
 		{"top_exit_country", "Largest country", "", func(f *Figures) float64 { return known(f.TopExitCountry) }, fine},
 		{"exit_country_coverage", "", "", func(f *Figures) float64 { return deref(f.ExitCountryCoverage) }, coarse},
 	}},
-	{"Gain of an attacker who buys bandwidth and splits it to suit (lower is better)", []measure{
+	{"Most share that a relay gets for its bandwidth, over classic's (lower is better)", []measure{
 		{"leverage_guard", "As guard", "", func(f *Figures) float64 { return known(f.Leverage.Guard) }, times},
 		{"leverage_exit", "As exit", "", func(f *Figures) float64 { return known(f.Leverage.Exit) }, times},
 	}},

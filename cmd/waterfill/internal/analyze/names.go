@@ -16,15 +16,11 @@ func (a *Analysis) largest(indent string) render.Table {
 		row := []string{indent + scheme, render.Brief(relay), render.Brief(family), subnet, a.nameAS(as)}
 		t.Add(row[:len(t.Header)]...)
 	}
-	when := ""
-	if a.Len() > 1 {
-		when = ", on " + a.last().when()
-	}
-	t.Add("As guard" + when)
+	t.Add("As guard" + a.onLast())
 	for _, f := range a.last().Schemes {
 		add(f.Name, f.TopGuardName, f.TopFamilyName, f.TopSubnetName, f.TopASName)
 	}
-	t.Add("As exit" + when)
+	t.Add("As exit" + a.onLast())
 	for _, f := range a.last().Schemes {
 		add(f.Name, f.TopExitName, f.TopExitFamilyName, f.TopExitSubnetName, f.TopExitASName)
 	}

@@ -13,7 +13,7 @@ import (
 // Page returns the whole analysis, with its pictures.
 func (a *Analysis) Page() render.Page {
 	page := render.Page{Title: "Tor path selection, scheme by scheme", Text: a.introduction()}
-	page.Sections = append(page.Sections, render.Section{Title: "Summary", Text: append(cli.Legend(a.Schemes), a.notes()...), Tables: []render.Table{a.summary(""), a.largest("")}})
+	page.Sections = append(page.Sections, render.Section{Title: "Summary", Text: append(cli.Legend(a.Schemes), a.notes()...), Tables: a.tables("")})
 	if charts := a.attackCharts(); len(charts) > 0 {
 		page.Sections = append(page.Sections, render.Section{
 			Title: "Taking operators",
@@ -151,6 +151,9 @@ func (a *Analysis) concentration(pos selector.Position) render.Section {
 			row = append(row, count.cell(known(float64(needed))))
 		}
 		half.Add(row...)
+		section.Charts = append(section.Charts, chart)
+	}
+	if chart, ok := a.countries(); ok && pos == selector.Guard {
 		section.Charts = append(section.Charts, chart)
 	}
 	section.Tables = []render.Table{half}

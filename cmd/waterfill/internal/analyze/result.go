@@ -6,6 +6,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
 	"github.com/waterfill/waterfill/selector/abwrs"
 )
 
@@ -87,6 +88,14 @@ type Figures struct {
 	TopASName       string   `json:"top_as_name,omitzero"`
 	ASCoverage      *float64 `json:"as_coverage,omitzero"`
 
+	GuardByAS      Places `json:"guard_by_as,omitzero"`
+	GuardByCountry Places `json:"guard_by_country,omitzero"`
+
+	TopMiddleFamily     float64 `json:"top_middle_family"`
+	TopMiddleFamilyName string  `json:"top_middle_family_name"`
+	TopMiddleSubnet     float64 `json:"top_middle_subnet"`
+	TopMiddleSubnetName string  `json:"top_middle_subnet_name"`
+
 	TopExit             float64  `json:"top_exit"`
 	TopExitName         string   `json:"top_exit_name"`
 	TopExitFamily       float64  `json:"top_exit_family"`
@@ -100,18 +109,47 @@ type Figures struct {
 	TopExitASName       string   `json:"top_exit_as_name,omitzero"`
 	ExitASCoverage      *float64 `json:"exit_as_coverage,omitzero"`
 
+	WorstAttack     *WorstAttack `json:"worst_attack,omitzero"`
+	NeverClassic    float64      `json:"never_classic"`
+	RecognisedAfter Sightings    `json:"recognised_after"`
+
 	Leverage       Ends               `json:"leverage"`
 	MatchRelays    int                `json:"match_relays,omitzero"`
 	MatchBandwidth float64            `json:"match_bandwidth,omitzero"`
-	LargestGain    Factor             `json:"largest_gain"`
+	LargestGain    Unbounded          `json:"largest_gain"`
 	Gain           Positions[Gain]    `json:"gain"`
 	Distance       Positions[float64] `json:"distance"`
 }
 
 // A Takeover is what an attacker gets who takes whole families or ASes.
 type Takeover struct {
-	GuessingEntropy float64 `json:"guessing_entropy"`
-	TopTen          float64 `json:"top_ten"`
+	GuessingEntropy float64  `json:"guessing_entropy"`
+	TopTen          float64  `json:"top_ten"`
+	TopTenHidden    *float64 `json:"top_ten_hidden,omitzero"` // for families alone
+}
+
+// A WorstAttack is the best that a search finds for an attacker who adds relays.
+type WorstAttack struct {
+	Gain       float64      `json:"gain"` // Held, over the most found under classic weights
+	Held       float64      `json:"held"`
+	Budget     float64      `json:"budget"`
+	LowerBound bool         `json:"lower_bound"` // always true, for those who read only the JSON
+	Relays     render.Fleet `json:"relays"`
+}
+
+// Sightings are what an observer must see to recognise a client's scheme.
+type Sightings struct {
+	Guards   Unbounded `json:"guards"`
+	Circuits Unbounded `json:"circuits"`
+}
+
+// Places are ASes or countries, with the most share of a position first.
+type Places []Place
+
+// A Place is one of those.
+type Place struct {
+	Name  string  `json:"name"`
+	Share float64 `json:"share"`
 }
 
 // Ends holds one value for each end of a path.
@@ -129,15 +167,15 @@ type Positions[T Gain | float64] struct {
 
 // A Gain is the relay whose share of a position grows most.
 type Gain struct {
-	Factor Factor `json:"factor"`
-	Relay  string `json:"relay,omitzero"`
+	Factor Unbounded `json:"factor"`
+	Relay  string    `json:"relay,omitzero"`
 }
 
-// A Factor is a ratio. JSON has no infinity, so that is written as null.
-type Factor float64
+// An Unbounded is a figure that may be infinite. JSON has no infinity, so that is written as null.
+type Unbounded float64
 
 // MarshalJSON implements [json.Marshaler].
-func (f Factor) MarshalJSON() ([]byte, error) {
+func (f Unbounded) MarshalJSON() ([]byte, error) {
 	if math.IsInf(float64(f), 0) {
 		return []byte("null"), nil
 	}

@@ -27,10 +27,10 @@ func (a *Analysis) WriteText(w io.Writer) error {
 	if legend := cli.Legend(a.Schemes); len(legend) > 0 {
 		out.WriteString(strings.Join(legend, "\n") + "\n\n")
 	}
-	_ = a.summary("  ").WriteText(&out)
-	out.WriteString("\n")
-	_ = a.largest("  ").WriteText(&out)
-	out.WriteString("\n")
+	for _, t := range a.tables("  ") {
+		_ = t.WriteText(&out)
+		out.WriteString("\n")
+	}
 	for _, line := range a.notes() {
 		out.WriteString(render.Wrap(line))
 	}
@@ -57,6 +57,12 @@ func (a *Analysis) header(first ...string) []string {
 		first = append(first, s.Name)
 	}
 	return first
+}
+
+// tables returns those that have rows, with indent before each row's name.
+func (a *Analysis) tables(indent string) []render.Table {
+	all := []render.Table{a.summary(indent), a.worstAttacks(indent), a.largest(indent), a.largestASes(indent)}
+	return slices.DeleteFunc(all, func(t render.Table) bool { return len(t.Rows) == 0 })
 }
 
 // summary is a row for each measure that some scheme has, and a column for each scheme.
@@ -124,6 +130,7 @@ func (a *Analysis) notes() []string {
 		"An attacker wins by holding both the guard (first relay) and the exit (last relay) of a path. How many relays or families " +
 			"it must expect to take for that, best first, is the guessing entropy. Classic means abwrs, which Tor uses today.",
 	}
+	notes = append(notes, a.badCaseNotes()...)
 	var absent, unreproduced int
 	for _, r := range a.results {
 		if r.footerless {

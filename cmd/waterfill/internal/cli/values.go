@@ -11,6 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/waterfill/waterfill/internal/adversary"
 )
 
 // A rewritten value is a flag's own, with its text put in the form that it reads.
@@ -147,22 +149,50 @@ func OfferValues(cmd *cobra.Command, flag string, values ...string) {
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)))
 }
 
-// A capValue is a share of the guard position, written as 1.5% or 0.015.
+// parseShare reads a share from 0 to 1, written as 1.5% or 0.015. A bare 1 could mean
+// 1% or all, and is refused.
+func parseShare(text string) (share float64, ok bool) {
+	number, percent := strings.CutSuffix(text, "%")
+	share, err := strconv.ParseFloat(number, 64)
+	if percent {
+		share /= 100
+	}
+	return share, err == nil && share >= 0 && (share < 1 || share == 1 && percent)
+}
+
+func formatShare(share float64) string { return fmt.Sprintf("%.6g%%", 100*share) }
+
+// A capValue is a share of the guard position.
 type capValue float64
 
-func (c *capValue) String() string { return fmt.Sprintf("%.6g%%", 100*float64(*c)) }
+func (c *capValue) String() string { return formatShare(float64(*c)) }
 func (c *capValue) Type() string   { return "share" }
 
 func (c *capValue) Set(text string) error {
-	number, percent := strings.CutSuffix(text, "%")
-	v, err := strconv.ParseFloat(number, 64)
-	if percent {
-		v /= 100
-	}
-	// A bare 1 could mean 1% or no cap at all.
-	if err != nil || !(v > 0 && v <= 1) || v == 1 && !percent {
+	v, ok := parseShare(text)
+	if !ok || v == 0 {
 		return errors.New("want a share such as 1.5% or 0.015; 100% lifts the cap")
 	}
 	*c = capValue(v)
+	return nil
+}
+
+// AddBudget gives cmd the flag --budget, an attacker's share of the network's bandwidth.
+func AddBudget(cmd *cobra.Command, budget *float64, usage string) {
+	*budget = adversary.DefaultBudget
+	cmd.Flags().Var((*budgetValue)(budget), "budget", usage)
+}
+
+type budgetValue float64
+
+func (b *budgetValue) String() string { return formatShare(float64(*b)) }
+func (b *budgetValue) Type() string   { return "share" }
+
+func (b *budgetValue) Set(text string) error {
+	v, ok := parseShare(text)
+	if !ok {
+		return errors.New("want a share of the network's bandwidth, such as 1.2% or 0.012, and at most 100%")
+	}
+	*b = budgetValue(v)
 	return nil
 }

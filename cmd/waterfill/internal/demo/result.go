@@ -87,6 +87,9 @@ in the middle, where it sees neither the client nor the site: it was the
 middle of %[5]s of the downloads under wf, and of %[6]s under abwrs.
 
 Observed shares stray from the expected ones by chance, seldom by over %.0[7]f points.
+
+That is the paper's scheme, which on the public network favours large operators.
+For a client of your own, use --selector wf-trim.
 `,
 		giant.Nickname, render.Percent(classic.expected(giant), 0),
 		render.Number(filled.Table.Weights().Levels[selector.PoolG], 0), render.Percent(filled.expected(giant), 0),

@@ -26,6 +26,9 @@ type Axis struct {
 
 	// Max, if above zero, ends the axis there and cuts off what lies beyond.
 	Max float64
+
+	// Names, if set, stand at 0, 1, 2… in place of numbers. Along such an X axis, series are bars.
+	Names []string
 }
 
 // shows reports whether v has a place on the axis.
@@ -64,6 +67,9 @@ func (a Axis) apply(out *plot.Axis, headroom float64) {
 	if a.Max > 0 && a.Max > lo {
 		hi = min(hi, a.Max)
 	}
+	if len(a.Names) > 0 {
+		lo, hi = -0.5, float64(len(a.Names))-0.5
+	}
 	out.Min, out.Max = lo, hi
 	out.Tick.Marker = plot.TickerFunc(a.ticks)
 	if a.Log {
@@ -82,6 +88,12 @@ func (a Axis) ticks(lo, hi float64) []plot.Tick {
 		return timeTicks(lo, hi)
 	}
 	var ticks []plot.Tick
+	for i, name := range a.Names {
+		ticks = append(ticks, plot.Tick{Value: float64(i), Label: Printable(name)})
+	}
+	if len(ticks) > 0 {
+		return ticks
+	}
 	if a.Log && hi/lo >= 20 {
 		stride := math.Ceil(math.Log10(hi/lo) / 7)
 		for e := math.Ceil(math.Log10(lo) - 1e-9); math.Pow(10, e) <= hi*(1+1e-9); e += stride {

@@ -16,7 +16,7 @@ import (
 	"gonum.org/v1/plot/vg/vgsvg"
 )
 
-// A Chart is lines over two axes.
+// A Chart is lines or bars over two axes.
 type Chart struct {
 	Title   string
 	Caption string // shown below the chart, on a page only
@@ -81,7 +81,11 @@ func (c Chart) svg() []byte {
 	var lines []line
 	for i, s := range c.Series {
 		lines = append(lines, c.newLine(i, s))
-		p.Add(lines[i])
+		if len(c.X.Names) > 0 {
+			p.Add(bars{lines[i], i, len(c.Series)})
+		} else {
+			p.Add(lines[i])
+		}
 	}
 	c.X.apply(&p.X, 0)
 	c.Y.apply(&p.Y, 0.04)
@@ -203,6 +207,23 @@ func (l line) Plot(area draw.Canvas, p *plot.Plot) {
 			area.FillPolygon(l.shade, area.ClipPolygonXY(slices.Concat(path, floor)))
 		}
 		area.StrokeLines(l.style, area.ClipLinesXY(path)...)
+	}
+}
+
+// bars are a line drawn as bars. They take one of some places at each name of the axis.
+type bars struct {
+	line
+	place, places int
+}
+
+func (b bars) Plot(area draw.Canvas, p *plot.Plot) {
+	const filled = 0.8 // of the room for one name
+	x, y := p.Transforms(&area)
+	width := filled / float64(b.places)
+	for _, point := range b.Points {
+		from := point.X - filled/2 + width*float64(b.place)
+		left, right, floor, top := x(from), x(from+width), y(0), y(point.Y)
+		area.FillPolygon(b.style.Color, []vg.Point{{X: left, Y: floor}, {X: left, Y: top}, {X: right, Y: top}, {X: right, Y: floor}})
 	}
 }
 

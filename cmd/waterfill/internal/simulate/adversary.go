@@ -42,6 +42,21 @@ func parseEach[T any](errs *[]error, flag string, values []string, parse func(st
 	return parsed
 }
 
+// checkBudget clears the default of --budget, which only --adv-best may be given.
+func (f *Adversary) checkBudget(given bool) error {
+	switch {
+	case !given:
+		f.Budget = 0
+	case !f.Best:
+		return cli.Usagef("--budget has no effect without --adv-best")
+	case f.Budget == 0:
+		return cli.Usagef("--adv-best needs a --budget above 0")
+	case len(f.AddGuards)+len(f.AddExits) > 0:
+		return cli.Usagef("--adv-best spends either --budget or the bandwidth of --adv-guard and --adv-exit; give one of them")
+	}
+	return nil
+}
+
 func (f *Adversary) build(databases *cli.Operators) (sim.Adversary, error) {
 	a := f.Adversary
 	relays, err := readRelayNames("adv-relays", f.Relays)

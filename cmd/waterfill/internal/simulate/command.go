@@ -54,6 +54,9 @@ func (c *Command) configure(args []string) error {
 	case c.streamsToStdout() && (c.JSON || c.CSV):
 		return cli.Usagef("--torps-format and --json or --csv both print to standard output: give --torps-dir")
 	}
+	if err := c.Adversary.checkBudget(c.cmd.Flags().Changed("budget")); err != nil {
+		return err
+	}
 	if err := errors.Join(cli.CheckOutputs(c.cmd, "html"), c.checkLogs()); err != nil {
 		return err
 	}
@@ -125,7 +128,7 @@ func (c *Command) Run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return c.Input.Explain(err)
 	}
-	return c.print(Report{Result: result, User: c.Clients.User, Guards: c.Clients.Guards, Seed: c.Config.Seed, Schemes: c.legend})
+	return c.print(Report{Result: result, User: c.Clients.User, Guards: c.Clients.Guards, Seed: c.Config.Seed, Schemes: c.legend, Searched: c.Adversary.Best})
 }
 
 // errSimulationOver stops the reading of input that is no longer needed.

@@ -58,6 +58,7 @@ type adversaryJSON struct {
 	Arrival     time.Time          `json:"arrival"`
 	AddedGuards int                `json:"added_guards"`
 	AddedExits  int                `json:"added_exits"`
+	AddedBoth   int                `json:"added_both"`
 	TakenOver   int                `json:"taken_over"`
 	GuardShare  float64            `json:"guard_share"`
 	ExitShare   float64            `json:"exit_share"`
@@ -89,7 +90,7 @@ func (r Report) JSON() JSON {
 		}
 		if a := o.Adversary; a != nil {
 			s.Adversary = &adversaryJSON{
-				Arrival: a.Arrival.UTC(), AddedGuards: a.AddedGuards, AddedExits: a.AddedExits, TakenOver: a.TakenOver,
+				Arrival: a.Arrival.UTC(), AddedGuards: a.AddedGuards, AddedExits: a.AddedExits, AddedBoth: a.AddedBoth, TakenOver: a.TakenOver,
 				GuardShare: a.GuardShare, ExitShare: a.ExitShare, LoadCase: a.LoadCase, WaterLevel: map[string]float64{},
 			}
 			for pool, level := range a.Levels {

@@ -21,6 +21,7 @@ type Report struct {
 	User, Guards string // as the command line named them
 	Seed         uint64
 	Schemes      []string // a sentence on each
+	Searched     bool     // the added relays are the best that a search found
 }
 
 func (r Report) length() time.Duration { return r.End.Sub(r.Start) }
@@ -47,6 +48,9 @@ func (r Report) legend() (lines []string) {
 	lines = append(slices.Clone(r.Schemes), "A stream is compromised if the adversary holds both its guard and its exit.")
 	if r.Outcomes[0].Adversary == nil {
 		return lines
+	}
+	if r.Searched {
+		lines = append(lines, "The added relays are those found to hold most paths on arrival. The result is a lower bound: a better attack may exist.")
 	}
 	for _, o := range r.Outcomes {
 		if text := render.LoadCase(o.Adversary.LoadCase); !slices.Contains(lines, text) {
@@ -133,6 +137,9 @@ func (r Report) table(indent string) render.Table {
 		t.Add("Adversary on arrival")
 		row("guards added", func(o sim.Outcome) string { return strconv.Itoa(o.Adversary.AddedGuards) })
 		row("exits added", func(o sim.Outcome) string { return strconv.Itoa(o.Adversary.AddedExits) })
+		if slices.ContainsFunc(r.Outcomes, func(o sim.Outcome) bool { return o.Adversary.AddedBoth > 0 }) {
+			row("Guard+Exit relays added", func(o sim.Outcome) string { return strconv.Itoa(o.Adversary.AddedBoth) })
+		}
 		row("relays taken over", func(o sim.Outcome) string { return strconv.Itoa(o.Adversary.TakenOver) })
 		row("guard weight", func(o sim.Outcome) string { return render.Percent(o.Adversary.GuardShare, 3) })
 		row("exit weight, "+first.Target.String(), func(o sim.Outcome) string { return render.Percent(o.Adversary.ExitShare, 3) })
