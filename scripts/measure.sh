@@ -95,6 +95,7 @@ simulate() {
 	show $still --adv-guard 8536x35 --selector wf
 	churn="simulate consensuses-daily.tar.xz $onionoo --clients 10000 --seed 1"
 	for adversary in "--adv-top-families 10" "--adv-top-families 10 --adv-hide" "--adv-best" \
+		"--adv-guard 1735000 --adv-exit 100000 --adv-split" \
 		"$exit --adv-guard 480310" "$exit --adv-guard 8536x35" "$exit --adv-guard 480310 --adv-split"; do
 		show $churn $adversary --selector abwrs,wf-trim,wf,wf-capped,wf-spread,wf-spread-guards
 		show $churn $adversary --selector wf --max-gain 1.25
