@@ -8,7 +8,7 @@ GOLANGCI_LINT ?= $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
 FUZZTIME      ?= 1m
 
 # Under the race detector these shrink their largest tests, so they also run without it.
-FULL_SIZE := ./consensusparse/... ./selector/... ./anonymity/... ./sim/... ./cmd/waterfill/internal/analyze ./cmd/waterfill/internal/archive
+FULL_SIZE := ./consensusparse/... ./selector/... ./anonymity/... ./sim/... ./internal/adversary ./cmd/waterfill/internal/analyze ./cmd/waterfill/internal/archive
 
 # The packages whose tests start tor.
 TOR_TESTS = $$(go list -f '{{.ImportPath}} {{.TestImports}} {{.XTestImports}}' ./... | awk '/ .*testkit\/tortest/ { print $$1 }')

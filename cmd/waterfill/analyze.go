@@ -22,9 +22,8 @@ best that a search finds, and so a lower bound. Several consensuses give a time 
 Families need descriptors: a data directory has them, or see --onionoo and
 --descriptors.
 
-Without --selector the table compares the schemes that a user chooses among.
-JSON and CSV then have
-` + strings.Join(analyze.RecordedSchemes, ", ") + ".",
+Without --selector the table compares the schemes that a user chooses among. JSON
+and CSV then have ` + strings.Join(analyze.RecordedSchemes, ", ") + ".",
 		Example: `  waterfill analyze /var/lib/tor
   waterfill analyze /var/lib/tor --selector abwrs,wf-trim --html report.html
   waterfill analyze cached-consensus --onionoo details.json

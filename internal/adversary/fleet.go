@@ -71,8 +71,8 @@ type addedRelay struct {
 	descriptor *cp.Descriptor
 }
 
-// relays returns f's relays in order of identity.
-func (f Fleet) relays() ([]addedRelay, error) {
+// relays returns f's relays in order of identity. Each identity begins with stem.
+func (f Fleet) relays(stem string) ([]addedRelay, error) {
 	var added []addedRelay
 	for _, kind := range kinds {
 		descriptor := &cp.Descriptor{HasNtorKey: true}
@@ -83,7 +83,7 @@ func (f Fleet) relays() ([]addedRelay, error) {
 		for _, g := range f {
 			for i := 0; g.Pool == kind.pool && i < g.Count; i++ {
 				number := fmt.Sprint(len(added) - before + 1)
-				id, err := cp.ParseFingerprint(strings.Repeat(kind.padding, 40-len(number)) + number)
+				id, err := cp.ParseFingerprint(stem + strings.Repeat(kind.padding, 40-len(stem)-len(number)) + number)
 				if err != nil {
 					return nil, err
 				}
@@ -126,7 +126,11 @@ type Stage struct {
 // running. With the old footer, the added bandwidth would be weighed as if it had not
 // changed the balance of guards and exits.
 func Add(dir *cp.Directory, f Fleet, sameSubnet bool) (*Stage, error) {
-	added, err := f.relays()
+	return add(dir, f, sameSubnet, "")
+}
+
+func add(dir *cp.Directory, f Fleet, sameSubnet bool, stem string) (*Stage, error) {
+	added, err := f.relays(stem)
 	if err != nil {
 		return nil, err
 	}

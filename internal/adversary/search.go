@@ -54,8 +54,14 @@ func NewSearch(n *selector.Network, target selector.Target, budget uint64) (*Sea
 	}
 	s := &Search{dir: directoryOf(n), sameSubnet: !n.DistinctSubnets(), target: target, budget: float64(budget)}
 	rungs := s.rungs(n)
-	s.ladder = sync.OnceValues(func() (*Stage, error) { return Add(s.dir, rungs, s.sameSubnet) })
+	s.ladder = sync.OnceValues(func() (*Stage, error) { return s.stage(rungs) })
 	return s, nil
+}
+
+// stage adds a fleet under identities that no document has. TorPS's are so plain that
+// one made for a test may list them.
+func (s *Search) stage(f Fleet) (*Stage, error) {
+	return add(s.dir, f, s.sameSubnet, "BAD5EA2C4BAD5EA2C4")
 }
 
 const (
@@ -183,7 +189,7 @@ func (c *climb) explore(change func(p plan, factor float64) plan) {
 
 // weigh returns the share of paths that a fleet holds.
 func (s *Search) weigh(f Fleet, scheme selector.Scheme) (float64, error) {
-	stage, err := Add(s.dir, f, s.sameSubnet)
+	stage, err := s.stage(f)
 	if err != nil {
 		return 0, err
 	}

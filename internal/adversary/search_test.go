@@ -110,6 +110,15 @@ func TestSearchCrowdsASubnetWhereThatPays(t *testing.T) {
 	}
 }
 
+func TestSearchBesideRelaysOfTorPS(t *testing.T) {
+	a := newArena(t, 0)
+	listed := must(adversary.Add(a.dir, adversary.Fleet{{Pool: selector.PoolG, Count: 2, Bandwidth: 1}}, false)).Network
+	got := must(must(adversary.NewSearch(listed, https, a.budget)).Best(abwrs.Scheme()))
+	if want := a.best(abwrs.Scheme()); math.Abs(got.Held/want.Held-1) > 1e-3 {
+		t.Errorf("got %+v, want %+v", got, want)
+	}
+}
+
 func TestSearchReportsWhatStopsIt(t *testing.T) {
 	n, broken := must(adversary.Add(newArena(t, 0).dir, nil, false)).Network, errors.New("broken")
 	for _, budget := range []uint64{0, 1, math.MaxUint64} {
