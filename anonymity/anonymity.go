@@ -5,9 +5,9 @@
 // [Recognise] says how soon a client's relays give its scheme away.
 //
 // The attacker in mind holds relays, and wins when a path has both its guard
-// and its exit among them. All figures but one are computed, not sampled. They follow the
-// selector's own rules: the exit is drawn first, and then a guard that does not
-// conflict with it. The metrics are those of Rochet and Pereira, "Waterfilling:
+// and its exit among them. All figures but one are computed, not sampled. They
+// follow the selector's own rules: the exit is drawn first, and then a guard that
+// does not conflict with it. The metrics are those of Rochet and Pereira, "Waterfilling:
 // Balancing the Tor network with maximum diversity" (PoPETs 2017).
 //
 // Everything here is safe for concurrent use.

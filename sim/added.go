@@ -24,21 +24,17 @@ func (a *Adversary) given() (f adversary.Fleet) {
 	return f
 }
 
-// fleet returns the relays that the adversary adds against a scheme, on arriving at dir.
-func (w *world) fleet(dir *cp.Directory, scheme selector.Scheme) (adversary.Fleet, error) {
-	switch a := &w.cfg.Adversary; {
-	case a.Best:
-		return w.best(dir, scheme)
-	case a.Split:
-		return split(dir, a.given(), scheme)
-	default:
-		return a.given(), nil
-	}
-}
-
-func (w *world) best(dir *cp.Directory, scheme selector.Scheme) (adversary.Fleet, error) {
+// strategy returns how the adversary chooses its relays against a scheme, on arriving at dir.
+func (w *world) strategy(dir *cp.Directory) (func(selector.Scheme) (adversary.Fleet, error), error) {
 	a := &w.cfg.Adversary
-	budget := a.given().Bandwidth(selector.PoolG) + a.given().Bandwidth(selector.PoolE)
+	given := a.given()
+	switch {
+	case a.Split:
+		return func(scheme selector.Scheme) (adversary.Fleet, error) { return split(dir, given, scheme) }, nil
+	case !a.Best:
+		return func(selector.Scheme) (adversary.Fleet, error) { return given, nil }, nil
+	}
+	budget := given.Bandwidth(selector.PoolG) + given.Bandwidth(selector.PoolE)
 	if budget == 0 {
 		budget = adversary.Budget(dir.Consensus, cmp.Or(a.Budget, adversary.DefaultBudget))
 	}
@@ -50,8 +46,24 @@ func (w *world) best(dir *cp.Directory, scheme selector.Scheme) (adversary.Fleet
 	if err != nil {
 		return nil, err
 	}
-	attack, err := search.Best(scheme)
-	return attack.Fleet, err
+	return func(scheme selector.Scheme) (adversary.Fleet, error) {
+		attack, err := search.Best(scheme)
+		return attack.Fleet, err
+	}, nil
+}
+
+// arm chooses the adversary's relays against each scheme.
+func (w *world) arm(dir *cp.Directory) error {
+	against, err := w.strategy(dir)
+	if err != nil {
+		return err
+	}
+	for i, scheme := range w.cfg.Schemes {
+		if w.fleets[i], err = against(scheme.Scheme); err != nil {
+			return fmt.Errorf("%s: %w", scheme.Name, err)
+		}
+	}
+	return nil
 }
 
 // split regroups f at a scheme's water levels. Each further relay takes weight

@@ -82,16 +82,17 @@ func (w *world) epoch(s span) (*epoch, error) {
 	w.arrived = w.arrived || arriving
 	w.guardsAtOnce = max(w.guardsAtOnce, w.cfg.Guards.atOnce(s.dir.Consensus))
 
+	if arriving {
+		if err := w.arm(s.dir); err != nil {
+			return nil, err
+		}
+	}
+
 	e := &epoch{from: s.from, until: s.until}
 	var st *adversary.Stage
 	var takenOver int
 	for i, scheme := range w.cfg.Schemes {
 		var err error
-		if arriving {
-			if w.fleets[i], err = w.fleet(s.dir, scheme.Scheme); err != nil {
-				return nil, fmt.Errorf("%s: %w", scheme.Name, err)
-			}
-		}
 		if i == 0 || !slices.Equal(w.fleets[i], w.fleets[i-1]) {
 			if st, takenOver, err = w.stage(s.dir, w.fleets[i]); err != nil {
 				return nil, err

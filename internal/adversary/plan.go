@@ -22,8 +22,13 @@ type side struct {
 	crowded bool
 }
 
+// divide returns the bandwidth of each side.
+func divide(budget, split float64) [2]float64 {
+	return [2]float64{split * budget, (1 - split) * budget}
+}
+
 func (p plan) fleet(budget float64) (f Fleet) {
-	for i, total := range [2]float64{p.split * budget, (1 - p.split) * budget} {
+	for i, total := range divide(budget, p.split) {
 		s := p.sides[i]
 		if count := min(s.count, int(min(total, maxGroup))); count > 0 {
 			f = append(f, Group{s.pool, count, uint32(min(total/float64(count), math.MaxUint32)), s.crowded})
@@ -123,7 +128,7 @@ func (s *Search) held(fleet []earning) (share float64) {
 // each goes on earning as it did.
 func (s *Search) promise(offers [2]earning, split float64) float64 {
 	var guards, exits, alone float64
-	for i, total := range [2]float64{split * s.budget, (1 - split) * s.budget} {
+	for i, total := range divide(s.budget, split) {
 		count := total / offers[i].bandwidth
 		guard, exit := count*offers[i].guard, count*offers[i].exit
 		guards, exits = guards+guard, exits+exit
@@ -146,7 +151,7 @@ func (s *Search) bestSplit(offers [2]earning) (split, promise float64) {
 // planFor buys relays of the sizes on offer, or a little smaller.
 func (s *Search) planFor(offers [2]earning, split float64) plan {
 	p := plan{split: split}
-	for i, total := range [2]float64{split * s.budget, (1 - split) * s.budget} {
+	for i, total := range divide(s.budget, split) {
 		p.sides[i] = side{pool: offers[i].pool, count: int(min(math.Ceil(total/offers[i].bandwidth), maxGroup))}
 	}
 	return p

@@ -12,8 +12,7 @@ import (
 // descriptors, so on a bare consensus it equals [Scheme].
 func ByFamily() selector.Scheme {
 	return selector.SchemeFunc(func(n *selector.Network) (selector.Weights, error) {
-		families := n.Families()
-		pour := pourGroups(func(r *selector.Relay) (int, bool) { return families[r.Index], true })
+		pour := pourGroups(groupKeys(n)[byFamily])
 		w := compute(n, &n.Consensus().Weights, "wf-family", "Waterfilling over families, computed by this client", pour)
 		dependOnFamilies(&w, n)
 		return w, nil
@@ -46,7 +45,7 @@ func warnOfKeylessFamilies(w *selector.Weights, n *selector.Network) {
 // each IPv4 /16.
 func BySubnet() selector.Scheme {
 	return selector.SchemeFunc(func(n *selector.Network) (selector.Weights, error) {
-		pour := pourGroups(func(r *selector.Relay) (uint16, bool) { return n.Subnet(r), true })
+		pour := pourGroups(groupKeys(n)[bySubnet])
 		return compute(n, &n.Consensus().Weights, "wf-subnet", "Waterfilling over /16 subnets, computed by this client", pour), nil
 	})
 }

@@ -70,20 +70,15 @@ func (at *attackers) heldWhenHidden(scheme selector.Scheme) (*float64, error) {
 
 // worst returns nil if no attack holds any of classic's paths, which leaves nothing to compare with.
 func (at *attackers) worst(scheme selector.Scheme, weights selector.Weights) (*WorstAttack, error) {
-	var attack adversary.Attack
-	var err error
-	isClassic := weights.Name == "abwrs"
-	if !isClassic {
-		if attack, err = at.search.Best(scheme); err != nil {
-			return nil, err
-		}
-	}
 	classic, err := at.classic()
 	if err != nil || classic.Held == 0 {
 		return nil, err
 	}
-	if isClassic {
-		attack = classic
+	attack := classic
+	if weights.Name != "abwrs" {
+		if attack, err = at.search.Best(scheme); err != nil {
+			return nil, err
+		}
 	}
 	return &WorstAttack{
 		Gain: attack.Held / classic.Held, Held: attack.Held, Budget: at.budget, LowerBound: true,

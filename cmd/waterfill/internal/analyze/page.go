@@ -153,8 +153,8 @@ func (a *Analysis) concentration(pos selector.Position) render.Section {
 		half.Add(row...)
 		section.Charts = append(section.Charts, chart)
 	}
-	if chart, ok := a.countries(); ok && pos == selector.Guard {
-		section.Charts = append(section.Charts, chart)
+	if pos == selector.Guard {
+		section.Charts = append(section.Charts, a.countries(shares)...)
 	}
 	section.Tables = []render.Table{half}
 	return section

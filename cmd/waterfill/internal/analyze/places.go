@@ -66,25 +66,27 @@ func (a *Analysis) largestASes(indent string) render.Table {
 }
 
 // countries is the paper's figure: the guard share of the countries that classic weights use most.
-func (a *Analysis) countries() (render.Chart, bool) {
+// It is given the guards of each scheme, and draws nothing if no country is known.
+func (a *Analysis) countries(guards []anonymity.Distribution) []render.Chart {
 	chart := render.Chart{
 		Title: "The guard position in the largest countries", Wide: true,
 		Y: render.Axis{Label: "share of the position", Unit: render.Fraction, Zero: true},
 	}
-	of := func(t *selector.Table) ranking {
-		return rank(anonymity.Distribute(t, selector.Guard, a.target()), a.Country)
-	}
-	for _, country := range of(a.latest.classic).first(topCountries) {
+	classic := anonymity.Distribute(a.latest.classic, selector.Guard, a.target())
+	for _, country := range rank(classic, a.Country).first(topCountries) {
 		chart.X.Names = append(chart.X.Names, country.Name)
 	}
-	for i, t := range a.latest.tables {
+	if len(chart.X.Names) == 0 {
+		return nil
+	}
+	for i, d := range guards {
 		bars := render.Series{Name: a.Schemes[i].Name, Color: a.color(i)}
-		for _, g := range of(t).groups {
+		for _, g := range d.GroupBy(a.Country) {
 			if x := slices.Index(chart.X.Names, g.Name); x >= 0 {
 				bars.Points = append(bars.Points, render.Point{X: float64(x), Y: g.Share})
 			}
 		}
 		chart.Series = append(chart.Series, bars)
 	}
-	return chart, len(chart.X.Names) > 0
+	return []render.Chart{chart}
 }
