@@ -17,9 +17,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/protect"
 )
 
 func main() {
+	protect.ServeIfWorker()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// A second signal ends the process at once.
 	context.AfterFunc(ctx, stop)
@@ -34,7 +36,7 @@ func newRoot() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	root.AddCommand(
-		newProxy(), newStatus(), newNewIdentity(), newPreselect(), newGuards(),
+		newProtect(), newProxy(), newStatus(), newNewIdentity(), newPreselect(), newGuards(),
 		newPaths(), newInspect(), newAnnotate(), newAnalyze(), newRelays(), newSimulate(),
 		newDemo(), newTestnet(), newCoexist(), newVersion(),
 	)
@@ -64,6 +66,9 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	cmd, err := root.ExecuteContextC(cli.WithWarningLog(ctx))
 	if err == nil {
 		return 0
+	}
+	if errors.Is(err, cli.ErrReported) {
+		return 1
 	}
 	fmt.Fprintln(stderr, "waterfill:", err)
 	if _, misused := errors.AsType[cli.UsageError](err); misused || !started {

@@ -4,10 +4,13 @@ import (
 	"os"
 	"strings"
 	"testing"
+
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/protect"
 )
 
 // TestMain lets tests run this binary as the command itself.
 func TestMain(m *testing.M) {
+	protect.ServeIfWorker()
 	if os.Getenv("WATERFILL_TEST_AS_COMMAND") != "" {
 		main()
 	}

@@ -33,6 +33,18 @@ func AcquireDir(path string) (*Lock, error) {
 	return hold(f)
 }
 
+// Held reports whether somebody holds the lock at path. It creates no file.
+func Held(path string) bool {
+	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
+		return false
+	}
+	l, err := AcquireDir(path) // which only reads
+	if err == nil {
+		_ = l.Release() // closing the file ends the lock in any case
+	}
+	return errors.Is(err, ErrLocked)
+}
+
 func hold(f *os.File) (*Lock, error) {
 	if err := lock(f); err != nil {
 		_ = f.Close()

@@ -158,6 +158,21 @@ type fetch struct {
 	stamp         string    // the cache's, at that try
 	changed       time.Time // when that was new
 	familiesSince time.Time // when families were first all that it lacked
+
+	read   string    // tor's count of the bytes that it has read
+	readAt time.Time // when that was new
+}
+
+// checkArrivals fails if the count of bytes has stood still for longer than our patience.
+func (f *fetch) checkArrivals(read string, now time.Time) error {
+	if read != f.read {
+		f.read, f.readAt = read, now
+	}
+	// The wait for families ends by itself.
+	if f.Patience > 0 && now.Sub(f.readAt) > f.Patience && !errors.Is(f.err, errFewFamilies) {
+		return fmt.Errorf("nothing has come from the network for %v", f.Patience)
+	}
+	return nil
 }
 
 // try tries a renewal if it could end otherwise than the last, and reports whether the wait is over.
@@ -206,6 +221,13 @@ func (f *fetch) await(ctx context.Context, controlAddr string) error {
 		}
 		if enough == "1" && !errors.Is(f.err, selector.ErrFewDescriptors) {
 			return errors.New("tor has a consensus that is not in its cache (is the disk full?)")
+		}
+		read, err := conn.GetInfo(ctx, "traffic/read")
+		if err == nil {
+			err = f.checkArrivals(read, time.Now())
+		}
+		if err != nil {
+			return err
 		}
 		select {
 		case <-ctx.Done():

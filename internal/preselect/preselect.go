@@ -1,6 +1,7 @@
 // Package preselect writes guards that a selector has drawn into the state of a
 // stopped tor, which then builds its own circuits through them. Call [Run], or
-// [Inspect] for the verdict alone.
+// [Inspect] for the verdict alone. [Survey] says whether a run is needed, and
+// [Forget] removes the traces of all runs.
 //
 // It finds out what that tor would do, and reads and writes its files. Which guards
 // it is given is decided in package guardsample.
@@ -53,7 +54,9 @@ type Config struct {
 	Fetch bool
 	// OnFetch, if set, is told again and again how far that tor has got.
 	OnFetch func(control.Bootstrap)
-	DryRun  bool
+	// Patience, if set, ends a fetch in which nothing has arrived for so long.
+	Patience time.Duration
+	DryRun   bool
 	// Flags are any that the selector needs on the command line, beside its parameters.
 	Flags []string
 

@@ -127,7 +127,7 @@ func TestFirstGuardFollowsTheWeights(t *testing.T) {
 	for _, s.Selector = range []selector.Selector{wf.New(), abwrs.New()} {
 		tor, err := newTor(s.Config, new(torstate.File))
 		s.must(err)
-		cache, err := tor.readCache()
+		cache, err := tor.readCache(consensusparse.Load)
 		s.must(err)
 		table, err := tor.weigh(cache.network)
 		s.must(err)

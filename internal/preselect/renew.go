@@ -25,10 +25,14 @@ type renewal struct {
 // renew edits the state in memory. If that takes a directory that the cache lacks, it
 // says so, and edits nothing.
 func (t *tor) renew() (*Result, error) {
-	cache, err := t.readCache()
+	cache, err := t.readCache(consensusparse.Load)
 	if err != nil {
 		return nil, err
 	}
+	return t.renewFrom(cache)
+}
+
+func (t *tor) renewFrom(cache *cache) (*Result, error) {
 	record := t.file.Record()
 	if cache.lack != nil && (record.Scheme.Name == "" || cache.empty() && t.limitsGuards()) {
 		return nil, cache.lack
@@ -65,7 +69,7 @@ func (t *tor) renew() (*Result, error) {
 	for _, s := range r.Samples {
 		t.file.SetGuards(s.Context, s.Guards)
 		record.Sizes[s.Context] = len(s.Guards)
-		until = min(until, cache.Lasts(s.Guards, func(g guardsample.Guard) bool { return g.Ours() || g.Inherited }))
+		until = min(until, cache.Lasts(s.Guards, chosen))
 		inheritedUntil = max(inheritedUntil, cache.InheritedUntil(s.Guards))
 	}
 	record.Scheme = r.Scheme
@@ -75,6 +79,9 @@ func (t *tor) renew() (*Result, error) {
 	r.Verdict = t.judge(cache, r.Scheme)
 	return r, nil
 }
+
+// chosen reports whether a guard is one that we drew, or agreed to keep.
+func chosen(g guardsample.Guard) bool { return g.Ours() || g.Inherited }
 
 func newRand(src rand.Source) *rand.Rand {
 	if src == nil {

@@ -131,9 +131,9 @@ type cache struct {
 func (c *cache) empty() bool { return len(c.network.Relays()) == 0 }
 
 // readCache takes a consensus of any age, or none.
-func (t *tor) readCache() (*cache, error) {
+func (t *tor) readCache(load func(dir string) (*consensusparse.Directory, error)) (*cache, error) {
 	var lack error
-	dir, err := consensusparse.Load(t.cacheDir)
+	dir, err := load(t.cacheDir)
 	if _, damaged := errors.AsType[*consensusparse.ParseError](err); damaged {
 		lack = fmt.Errorf("%w that can be read: %w", selector.ErrNoNetwork, err)
 	} else if errors.Is(err, fs.ErrNotExist) {

@@ -37,7 +37,7 @@ func Inspect(c Config, file *torstate.File) (Verdict, error) {
 	if err != nil {
 		return Verdict{}, err
 	}
-	cache, err := t.readCache()
+	cache, err := t.readCache(loadConsensus)
 	if err != nil {
 		return Verdict{}, err
 	}
@@ -162,6 +162,12 @@ func Command(args ...string) string {
 	if os.Getenv("SUDO_USER") != "" {
 		words = slices.Insert(words, 0, "sudo")
 	}
+	return ShellLine(append(words, args...)...)
+}
+
+// ShellLine quotes words for a shell.
+func ShellLine(args ...string) string {
+	var words []string
 	for _, arg := range args {
 		switch {
 		case shellWord.MatchString(arg):

@@ -16,6 +16,10 @@ import (
 	"github.com/waterfill/waterfill/internal/torversion"
 )
 
+// Foreign is the DataDirectory that [Options] reports if tor would not start for us,
+// because its directories or its User are somebody else's.
+const Foreign = "(another user's)"
+
 // Options returns what tor makes of cfg's files and arguments, with its defaults.
 // For this tor opens no port. The directories of its keys and onion services are left
 // out: tor would insist that they are ours. DataDirectory is set only if a file names
@@ -68,8 +72,11 @@ func (cfg *Config) dumpChanges(ctx context.Context, options control.Options, arg
 		tries = append(tries, slices.Concat(elsewhere, []string{"User", owner}))
 	}
 	tries = append(tries, slices.Concat(elsewhere, []string{"/User"})) // this machine may have no such user
-	for _, args := range tries {
+	for i, args := range tries {
 		if err = dump(ctx, options, cfg.Binary, "short", args); err == nil {
+			if i > 0 {
+				options["DataDirectory"] = []string{Foreign}
+			}
 			return nil
 		}
 	}
@@ -92,7 +99,7 @@ func Version(ctx context.Context) (torversion.Version, error) {
 	if err != nil {
 		return torversion.Version{}, err
 	}
-	text, err := exec.CommandContext(ctx, binary, "--version").Output()
+	text, err := command(ctx, binary, "--version").Output()
 	if err != nil {
 		return torversion.Version{}, fmt.Errorf("asking tor for its version: %w", cmp.Or(context.Cause(ctx), err))
 	}
@@ -118,7 +125,7 @@ func NamesSocksPort(options control.Options) bool {
 
 // dump replaces in options those that tor lists.
 func dump(ctx context.Context, options control.Options, binary, extent string, args []string) error {
-	text, err := exec.CommandContext(ctx, binary, append(args, "--dump-config", extent)...).Output()
+	text, err := command(ctx, binary, append(args, "--dump-config", extent)...).Output()
 	if err != nil {
 		return fmt.Errorf("asking tor for its configuration: %w", cmp.Or(context.Cause(ctx), err))
 	}
@@ -139,7 +146,7 @@ func explainDump(ctx context.Context, err error, binary string, args []string) e
 		return err
 	}
 	log := new(logTail)
-	verify := exec.CommandContext(ctx, binary, append(args, "--verify-config")...)
+	verify := command(ctx, binary, append(args, "--verify-config")...)
 	verify.Stdout, verify.Stderr = log, log
 	_ = verify.Run()
 	return errors.New("tor refuses its configuration" + log.explanation())

@@ -83,7 +83,7 @@ func Start(ctx context.Context, cfg Config) (*Process, error) {
 	if err != nil {
 		return nil, fmt.Errorf("starting tor: %w", err)
 	}
-	p := &Process{cmd: exec.Command(cfg.Binary, args...), log: &logTail{copy: cfg.Log}, done: make(chan struct{})}
+	p := &Process{cmd: command(context.WithoutCancel(ctx), cfg.Binary, args...), log: &logTail{copy: cfg.Log}, done: make(chan struct{})}
 	p.cmd.Stdout, p.cmd.Stderr = p.log, p.log
 	p.cmd.SysProcAttr = sysProcAttr()
 	p.cmd.WaitDelay = 2 * time.Second // a pluggable transport may hold the log's pipe open
@@ -97,6 +97,20 @@ func Start(ctx context.Context, cfg Config) (*Process, error) {
 		return nil, fmt.Errorf("starting tor: %w", err)
 	}
 	return p, nil
+}
+
+// serviceVariables are how systemd talks to a service, which is us and not our tor
+// (sd_notify(3), sd_watchdog_enabled(3)). With them, a tor would report in our name.
+var serviceVariables = []string{"NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"}
+
+// command is how every tor is run.
+func command(ctx context.Context, binary string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, binary, args...)
+	cmd.Env = slices.DeleteFunc(os.Environ(), func(variable string) bool {
+		name, _, _ := strings.Cut(variable, "=")
+		return slices.Contains(serviceVariables, name)
+	})
+	return cmd
 }
 
 // complete checks cfg, and finds the program.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/waterfill/waterfill/internal/guardsample"
 )
@@ -68,4 +69,22 @@ func (f *File) SetRecord(r Record) {
 		}
 	}
 	f.replace(func(l line) bool { return l.is(recordKey) }, at, []line{{text: text}})
+}
+
+// Unmark removes the record, and our fields from every guard. The guards stay as they are.
+func (f *File) Unmark() {
+	f.replace(func(l line) bool { return l.is(recordKey) }, 0, nil)
+	for i, l := range f.lines {
+		if l.guard == nil {
+			continue
+		}
+		for _, key := range []string{schemeKey, paramsKey, inheritedKey} {
+			if _, marked := l.guard.get(key); marked {
+				l.guard.remove(key)
+				f.lines[i].text = l.guard.String() + l.text[len(strings.TrimRight(l.text, "\r\n")):]
+			}
+		}
+		l.guard.Scheme = guardsample.Scheme{}
+		l.guard.Inherited = false
+	}
 }

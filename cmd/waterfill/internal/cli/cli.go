@@ -3,7 +3,13 @@
 // and to write a result.
 package cli
 
-import "fmt"
+import (
+	"errors"
+	"fmt"
+)
+
+// ErrReported ends a command with status 1, when it has said why already.
+var ErrReported = errors.New("the failure has been reported")
 
 // A UsageError is a mistake on the command line that a command finds itself.
 type UsageError struct{ error }

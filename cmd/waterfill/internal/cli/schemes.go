@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -152,6 +153,28 @@ func (f *Schemes) Restore(args []string) error {
 		}
 	}
 	return nil
+}
+
+// Args returns those of the schemes' flags that were given, fit for use in any folder.
+func (f *Schemes) Args() (args []string, err error) {
+	flags := f.cmd.Flags()
+	for _, name := range append([]string{"selector"}, slices.Sorted(maps.Keys(schemesOfOption))...) {
+		if flags.Changed(name) {
+			args = append(args, "--"+name, flags.Lookup(name).Value.String())
+		}
+	}
+	addFile := func(flag, path string) {
+		abs, failure := filepath.Abs(path)
+		args = append(args, flag, abs)
+		err = errors.Join(err, failure)
+	}
+	for _, path := range f.Operators.geoip {
+		addFile("--geoip", path)
+	}
+	if f.Operators.asnDB != "" {
+		addFile("--asn-db", f.Operators.asnDB)
+	}
+	return args, err
 }
 
 // schemesOfOption names the schemes that each of the schemes' flags is for.
