@@ -5,6 +5,8 @@ export PATH := $(PATH):/usr/local/go/bin
 EXAMPLE       := examples/socks-client
 LINT_VERSION  := v2.15.0
 GOLANGCI_LINT ?= $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
+NFPM_VERSION  := v2.48.0
+NFPM          ?= $(CURDIR)/bin/nfpm-$(NFPM_VERSION)
 FUZZTIME      ?= 1m
 
 # Under the race detector these shrink their largest tests, so they also run without it.
@@ -13,7 +15,7 @@ FULL_SIZE := ./consensusparse/... ./selector/... ./anonymity/... ./sim/... ./int
 # The packages whose tests start tor.
 TOR_TESTS = $$(go list -f '{{.ImportPath}} {{.TestImports}} {{.XTestImports}}' ./... | awk '/ .*testkit\/tortest/ { print $$1 }')
 
-.PHONY: build demo test test-tor test-build test-full-size test-example test-wine test-32bit lint linter fuzz measure dist release-check api clean
+.PHONY: build demo test test-tor test-build test-full-size test-example test-wine test-32bit test-deb test-vm deb lint linter fuzz measure dist release-check api clean
 
 build: ## the command, as bin/waterfill
 	go build -o bin/waterfill ./cmd/waterfill
@@ -55,6 +57,14 @@ test-32bit: ## 32-bit Linux, as ARM under qemu: many kernels no longer run 32-bi
 	@scripts/setup.sh 32bit
 	WATERFILL_TEST_EMULATOR=qemu-arm GOARCH=arm go test -exec qemu-arm -timeout 30m $(PORTABLE)
 
+test-deb: deb ## the Debian package, with lintian and systemd-analyze
+	@scripts/setup.sh deb
+	scripts/deb-check.sh
+
+test-vm: deb ## the Debian package, from installing to removing, in a virtual machine; needs root
+	@scripts/setup.sh vm
+	scripts/vm.sh
+
 lint: linter ## the compiler, go vet and golangci-lint, on both modules
 	go build ./...
 	go vet ./...
@@ -75,8 +85,15 @@ fuzz: ## every fuzz target, for FUZZTIME each
 measure: build ## every figure in docs/measurements.md
 	scripts/measure.sh
 
-dist: ## release archives, in dist/
-	scripts/dist.sh
+dist: $(NFPM) ## release archives and Debian packages, in dist/
+	NFPM=$(NFPM) scripts/dist.sh
+
+deb: ## the same, for Linux on this kind of machine alone
+	@TARGETS=linux/$$(go env GOHOSTARCH) $(MAKE) --no-print-directory dist
+
+$(CURDIR)/bin/nfpm-$(NFPM_VERSION):
+	GOBIN=$(CURDIR)/bin go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
+	mv bin/nfpm $@
 
 release-check: dist ## install, embed and run a release from outside the checkout
 	scripts/release-check.sh

@@ -1,6 +1,6 @@
 #!/bin/sh
-# Installs what "make demo", "test", "test-wine" or "test-32bit" needs and lacks; the
-# argument is demo, test, wine or 32bit. Without apt-get it names what to install.
+# Installs what "make demo", "make test" or a "make test-NAME" needs and lacks; the
+# argument is demo, test, wine, 32bit, deb or vm. Without apt-get it names what to install.
 set -eu
 
 missing=""
@@ -9,12 +9,23 @@ lacks() { missing="$missing $1"; }
 installed() { dpkg-query -W -f '${Status}' "$1" 2>/dev/null | grep -q 'ok installed'; }
 
 have go || lacks golang-go
-case ${1:?usage: setup.sh demo|test|wine|32bit} in
+case ${1:?usage: setup.sh demo|test|wine|32bit|deb|vm} in
 wine)
 	have wine || lacks "wine wine64"
 	have ld || lacks binutils
 	;;
 32bit) have qemu-arm || lacks qemu-user ;;
+deb)
+	installed tor || lacks tor
+	have lintian || lacks lintian
+	have systemd-analyze || lacks systemd
+	;;
+vm)
+	have qemu-system-x86_64 || lacks qemu-system-x86
+	for p in debootstrap e2fsprogs iproute2; do
+		installed $p || lacks $p
+	done
+	;;
 *)
 	have tor || lacks tor
 	if [ "$(uname)" = Linux ]; then # for scripts/sealed.sh

@@ -16,6 +16,7 @@ import (
 
 	"github.com/waterfill/waterfill/circuit"
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/protect"
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
 	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/preselect"
@@ -152,6 +153,9 @@ func (f *guardsFlags) readTors(cmd *cobra.Command, path string) (rows []guardRow
 	judged, err := preselect.Inspect(c, file)
 	if err != nil {
 		judged.Reason = err.Error()
+	}
+	if protect.Manages(filepath.Dir(path)) {
+		judged.Command = "" // "waterfill protect" renews them
 	}
 	if !inUse {
 		judged.Command = "" // which would change another file

@@ -38,7 +38,7 @@ func newRoot() *cobra.Command {
 	root.AddCommand(
 		newProtect(), newProxy(), newStatus(), newNewIdentity(), newPreselect(), newGuards(),
 		newPaths(), newInspect(), newAnnotate(), newAnalyze(), newRelays(), newSimulate(),
-		newDemo(), newTestnet(), newCoexist(), newVersion(),
+		newDemo(), newTestnet(), newCoexist(), newVersion(), newManual(),
 	)
 	for _, cmd := range root.Commands() {
 		cli.SpellAlike(cmd)

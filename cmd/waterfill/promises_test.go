@@ -12,7 +12,7 @@ import (
 
 func TestCommandLineIsRecorded(t *testing.T) {
 	var lines []string
-	for _, cmd := range newRoot().Commands() {
+	for _, cmd := range visibleCommands(newRoot()) {
 		lines = append(lines, cmd.Name())
 		cmd.Flags().VisitAll(func(f *pflag.Flag) {
 			lines = append(lines, fmt.Sprintf("%s --%s", cmd.Name(), f.Name))

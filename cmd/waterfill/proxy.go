@@ -8,7 +8,7 @@ import (
 )
 
 func newProxy() *cobra.Command {
-	c := proxy.Command{Steering: proxy.Paths}
+	c := proxy.Command{Steering: proxy.Paths, LogFormat: proxy.Text}
 	cmd := &cobra.Command{
 		Use:   "proxy",
 		Short: "Run a SOCKS proxy into Tor, on paths that a scheme chooses",
@@ -44,6 +44,8 @@ back. After any other end, a joined tor holds new streams back.`,
 	flags.StringVar(&c.Control, "control", "", "join the tor with this control port: `host:port`, a port on loopback, or unix:/path")
 	flags.StringVar(&c.PasswordFile, "password-file", "", "a `file` with the control password (default: use tor's cookie)")
 	flags.BoolVarP(&c.Verbose, "verbose", "v", false, "log every path, and all of tor's notices")
+	flags.Var(&c.LogFormat, "log-format", "the log's `form`: text, or json for one object a line")
+	cli.OfferValues(cmd, "log-format", string(proxy.Text), string(proxy.JSON))
 	flags.BoolVar(&c.LogDestinations, "log-destinations", false, "name destinations in the log")
 	for _, name := range []string{"listen", "torrc", "tor"} {
 		cmd.MarkFlagsMutuallyExclusive("control", name)

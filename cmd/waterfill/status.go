@@ -24,5 +24,7 @@ Your guards can identify you: do not post this output.`,
 	cli.AddStateDir(cmd, &c.StateDir, "the proxy's state `directory`")
 	cmd.Flags().BoolVar(&c.JSON, "json", false, "print a line of JSON")
 	cmd.Flags().BoolVar(&c.Watch, "watch", false, "print it again every second, until interrupted")
+	cmd.Flags().BoolVar(&c.Check, "check", false, "print one line, and exit 0 only if the proxy is ready and protected")
+	cmd.MarkFlagsMutuallyExclusive("check", "watch")
 	return cmd
 }

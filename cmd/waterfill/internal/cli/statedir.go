@@ -4,6 +4,8 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 )
@@ -12,6 +14,24 @@ import (
 // otherwise, or "" if the user has no home directory. It is never a cache or
 // temporary directory, since a client that loses its state draws new guards.
 func defaultStateDir() string {
+	users := userStateDir()
+	// Systemd names a service's directories, with colons between (systemd.exec(5)).
+	services, _, _ := strings.Cut(os.Getenv("STATE_DIRECTORY"), ":")
+	// A service that ran before we honoured that variable keeps its guards.
+	if !filepath.IsAbs(services) || holdsGuards(users) && !holdsGuards(services) {
+		return users
+	}
+	return services
+}
+
+func holdsGuards(dir string) bool {
+	return dir != "" && slices.ContainsFunc([]string{"guards.json", "tor/state", "tor-plain/state"}, func(name string) bool {
+		_, err := os.Stat(filepath.Join(dir, name))
+		return err == nil
+	})
+}
+
+func userStateDir() string {
 	// The XDG specification says to ignore a relative path.
 	base := os.Getenv("XDG_STATE_HOME")
 	if filepath.IsAbs(base) {

@@ -64,13 +64,16 @@ func warn(cmd *cobra.Command, text string, general bool) {
 	}
 }
 
+// WarningPrefix begins each warning.
+const WarningPrefix = "waterfill: warning: "
+
 // PrintWarning writes to standard error alone.
 func PrintWarning(cmd *cobra.Command, text string) {
 	stderr := cmd.ErrOrStderr()
 	if IsTerminal(stderr) {
 		fmt.Fprint(stderr, "\r\x1b[K") // a progress bar may hold the line
 	}
-	fmt.Fprintf(stderr, "waterfill: warning: %s\n", text)
+	fmt.Fprintln(stderr, WarningPrefix+text)
 }
 
 // Warnings returns those given so far. It is never nil, so that JSON has a list.

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"os"
 	"strings"
@@ -28,6 +29,7 @@ const DefaultListen = "127.0.0.1:9250"
 type Command struct {
 	Schemes                  *cli.Schemes
 	Steering                 Steering
+	LogFormat                LogFormat
 	StateDir, Listen, Torrc  string
 	Binary                   string
 	Control, PasswordFile    string
@@ -57,8 +59,50 @@ func (s *Steering) Set(value string) error {
 	return nil
 }
 
+// LogFormat is the value of --log-format.
+type LogFormat string
+
+// The forms of the log.
+const (
+	Text LogFormat = "text"
+	JSON LogFormat = "json"
+)
+
+// String implements pflag.Value.
+func (f *LogFormat) String() string { return string(*f) }
+
+// Type implements pflag.Value.
+func (f *LogFormat) Type() string { return "string" }
+
+// Set implements pflag.Value.
+func (f *LogFormat) Set(value string) error {
+	*f = LogFormat(value)
+	if *f != Text && *f != JSON {
+		return errors.New("want text or json")
+	}
+	return nil
+}
+
 // Run serves until it is interrupted.
 func (c *Command) Run(cmd *cobra.Command, _ []string) error {
+	p := &daemon{voice: newVoice(cmd.ErrOrStderr(), c.LogFormat, c.Verbose)}
+	cmd.SetErr(p.voice)
+	err := c.serve(cmd, p)
+	if err == nil || errors.Is(err, context.Canceled) {
+		return nil // Ctrl-C is how a proxy ends
+	}
+	if _, misused := errors.AsType[cli.UsageError](err); misused {
+		return err
+	}
+	err = p.voice.unsaid(err)
+	if c.LogFormat == JSON {
+		p.voice.say(slog.LevelError, err.Error(), eventFailed.field())
+		return cli.ErrReported
+	}
+	return err
+}
+
+func (c *Command) serve(cmd *cobra.Command, p *daemon) error {
 	scheme, err := c.Schemes.One()
 	switch {
 	case err != nil:
@@ -74,8 +118,6 @@ func (c *Command) Run(cmd *cobra.Command, _ []string) error {
 	case c.Steering == Guards && scheme.Scheme == nil:
 		return cli.Usagef("--selector tor leaves the guards to tor: --steer guards needs a scheme")
 	}
-	p := &daemon{voice: &voice{out: cmd.ErrOrStderr(), verbose: c.Verbose}}
-	cmd.SetErr(p.voice)
 	opts := []circuit.Option{circuit.StateDir(c.StateDir), circuit.Logger(p.voice.logger())}
 	if c.LogDestinations {
 		opts = append(opts, circuit.LogDestinations())
@@ -89,17 +131,13 @@ func (c *Command) Run(cmd *cobra.Command, _ []string) error {
 	default:
 		sel = c.Schemes.Client(scheme, selector.LocalWarning)
 	}
-	err = p.run(cmd, c.StateDir, func() (*circuit.Manager, error) {
+	return p.run(cmd, c.StateDir, func() (*circuit.Manager, error) {
 		if c.Control != "" {
 			defer p.waitingFor("no answer yet from the control port " + c.Control)()
 			return c.join(cmd.Context(), sel, opts)
 		}
 		return c.start(cmd, sel, append(opts, circuit.TorLog(p.voice.torLog()), circuit.OnProgress(p.onProgress)))
 	})
-	if err == nil || errors.Is(err, context.Canceled) {
-		return nil // Ctrl-C is how a proxy ends
-	}
-	return p.voice.unsaid(err)
 }
 
 func (c *Command) start(cmd *cobra.Command, sel selector.Selector, opts []circuit.Option) (*circuit.Manager, error) {

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -101,23 +102,32 @@ func (p *daemon) run(cmd *cobra.Command, stateDir string, connect func() (*circu
 	p.manager = m
 	p.mu.Unlock()
 	if err = p.awaitCircuit(ctx, m); err == nil {
-		if addr := m.SocksAddr(); addr == "" {
-			cli.Warnf(cmd, "tor has no SocksPort open")
-		} else {
-			fmt.Fprintln(cmd.OutOrStdout(), "SOCKS proxy ready on", addr)
-		}
-		p.voice.endStart()
-		select {
-		case <-ctx.Done():
-		case <-m.Done():
-			err = m.Err()
-		}
+		p.announce(cmd, m.SocksAddr())
+		err = p.watch(ctx, m)
 	}
+	p.notify("STOPPING=1")
 	if ctx.Err() != nil {
 		err = nil // a terminal sends Ctrl-C to tor too
 	}
 	return errors.Join(err, m.Close())
 }
+
+// announce tells the user and systemd that streams can go.
+func (p *daemon) announce(cmd *cobra.Command, addr string) {
+	switch {
+	case addr == "":
+		cli.Warnf(cmd, "tor has no SocksPort open")
+	case p.voice.json == nil:
+		fmt.Fprintln(cmd.OutOrStdout(), readyOn, addr)
+	}
+	if p.voice.json != nil {
+		p.voice.say(slog.LevelInfo, readyOn+" "+cmp.Or(addr, "no SocksPort"), eventReady.field(), slog.String("address", addr))
+	}
+	p.voice.endStart()
+	p.notify("READY=1", "STATUS=ready")
+}
+
+const readyOn = "SOCKS proxy ready on"
 
 // awaitCircuit waits until a stream could go. A cached directory is no proof of that.
 func (p *daemon) awaitCircuit(ctx context.Context, m *circuit.Manager) error {

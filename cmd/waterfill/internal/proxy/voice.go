@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/waterfill/waterfill/circuit"
+	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/render"
 	"github.com/waterfill/waterfill/internal/torproc"
 )
@@ -20,6 +21,8 @@ import (
 // library and tor have to say. It is safe for concurrent use.
 type voice struct {
 	verbose bool
+	// json, if set, writes each line as an object.
+	json *slog.Logger
 
 	mu      sync.Mutex
 	out     io.Writer
@@ -32,19 +35,37 @@ type voice struct {
 	patience time.Duration // how long after that the next reminder is due
 }
 
+func newVoice(out io.Writer, format LogFormat, verbose bool) *voice {
+	v := &voice{out: out, verbose: verbose}
+	if format == JSON {
+		v.json = slog.New(slog.NewJSONHandler(out, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	}
+	return v
+}
+
+// Write takes the command's warnings, one whole warning at a time.
 func (v *voice) Write(p []byte) (int, error) {
+	if v.json != nil {
+		v.say(slog.LevelWarn, strings.TrimSpace(strings.TrimPrefix(string(p), cli.WarningPrefix)))
+		return len(p), nil
+	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.out.Write(p)
 }
 
-func (v *voice) say(level slog.Level, text string) {
+// say writes one line. The fields are for JSON alone, so the text must do without them.
+func (v *voice) say(level slog.Level, text string, fields ...slog.Attr) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.sayLocked(level, text)
+	v.sayLocked(level, text, fields...)
 }
 
-func (v *voice) sayLocked(level slog.Level, text string) {
+func (v *voice) sayLocked(level slog.Level, text string, fields ...slog.Attr) {
+	if v.json != nil {
+		v.json.LogAttrs(context.Background(), level, text, fields...)
+		return
+	}
 	if level >= slog.LevelWarn {
 		text = "warning: " + text
 	}
@@ -53,6 +74,18 @@ func (v *voice) sayLocked(level slog.Level, text string) {
 	}
 	fmt.Fprintln(v.out, "waterfill:", render.Escaped(text))
 }
+
+// An event marks the lines of JSON that a program may wait for.
+type event string
+
+const (
+	eventReady      event = "ready"
+	eventOutage     event = "outage"
+	eventOutageOver event = "outage_over"
+	eventFailed     event = "failed"
+)
+
+func (e event) field() slog.Attr { return slog.String("event", string(e)) }
 
 const firstReminder, rarestReminder = 5 * time.Second, 10 * time.Minute
 

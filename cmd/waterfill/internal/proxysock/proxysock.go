@@ -169,7 +169,7 @@ func Ask(ctx context.Context, stateDir string, request Request) (circuit.Status,
 	if errors.Is(err, fs.ErrPermission) {
 		return circuit.Status{}, fmt.Errorf("only the owner of %s can reach its proxy: %w", stateDir, fs.ErrPermission)
 	} else if err != nil {
-		return circuit.Status{}, fmt.Errorf(`%w on %s; start one with "waterfill proxy", or give the --state-dir that it was given`, ErrNoProxy, stateDir)
+		return circuit.Status{}, fmt.Errorf(`%w on %s; start one with "waterfill proxy", or give the --state-dir that it was given (waterfill-proxy.service has /var/lib/waterfill)`, ErrNoProxy, stateDir)
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()

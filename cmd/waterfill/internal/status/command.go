@@ -15,14 +15,17 @@ const watchInterval = time.Second
 
 // A Command shows what a running proxy is doing. Its fields are the flags.
 type Command struct {
-	StateDir    string
-	JSON, Watch bool
+	StateDir           string
+	JSON, Watch, Check bool
 }
 
 // Run asks the proxy once, or until it is interrupted.
 func (c *Command) Run(cmd *cobra.Command, _ []string) error {
 	if c.StateDir == "" {
 		return cli.ErrNoStateDir
+	}
+	if c.Check {
+		return c.check(cmd)
 	}
 	ctx, out := cmd.Context(), cmd.OutOrStdout()
 	for first := true; ; first = false {
