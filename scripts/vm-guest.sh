@@ -6,10 +6,10 @@ set -euo pipefail
 export WATERFILL_TEST_PRIVATE_ONLY=1 HOME=/root
 state=/var/lib/tor/state
 
-step() { echo "== $* (${SECONDS}s after boot)"; }
+step() { echo "== $* (at ${SECONDS}s)"; }
 fail() {
 	echo "FAILED: $*"
-	journalctl --boot --no-pager --lines 60 --unit 'tor@*' --unit 'waterfill*' --unit testnet
+	journalctl --boot --no-pager --unit 'tor@*' --unit 'waterfill*' --unit testnet | grep -v -i ' tor\[' | tail -n 40
 	exit 1
 }
 trap 'fail "line $LINENO"' ERR
@@ -92,6 +92,7 @@ first_boot() {
 	step "install"
 	apt-get -qq install --yes /opt/waterfill.deb >/dev/null
 	man -w waterfill-protect
+	echo "127.0.0.1 $HOSTNAME" >>/etc/hosts # for sudo
 	useradd --create-home someone
 	echo 'someone ALL=NOPASSWD: ALL' >/etc/sudoers.d/someone
 	as_someone() { runuser -u someone -- "$@"; }

@@ -44,7 +44,7 @@ scripts/sealed.sh timeout 40m qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 2
 	-kernel "$root/vmlinuz" -initrd "$root/initrd.img" -append 'root=/dev/vda rw console=ttyS0 mitigations=off' \
 	-drive "file=$work/disk,format=raw,if=virtio,cache=unsafe" -serial "file:$work/console" -serial stdio </dev/null | tee "$work/said"
 if ! grep -q '^== passed' "$work/said"; then
-	tail -n 30 "$work/console" >&2
+	tail -n 5 "$work/console" >&2
 	echo "vm.sh: failed" >&2
 	exit 1
 fi

@@ -12,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -128,11 +129,18 @@ type running struct {
 
 func runProxy(ctx context.Context, t *testing.T, args ...string) *running {
 	t.Helper()
+	return runProxyWith(ctx, t, nil, args...)
+}
+
+// runProxyWith adds variables to its environment.
+func runProxyWith(ctx context.Context, t *testing.T, env []string, args ...string) *running {
+	t.Helper()
 	p := &running{T: t, ctx: ctx, cmd: self.Command(ctx, append([]string{"proxy"}, args...)...), log: filepath.Join(t.TempDir(), "log")}
 	stderr, err := os.Create(p.log)
 	p.must(err)
 	defer stderr.Close()
-	p.cmd.Env, p.cmd.Stderr = append(os.Environ(), "WATERFILL_TEST_AS_COMMAND=1"), stderr
+	p.cmd.Env = slices.Concat(os.Environ(), env, []string{"WATERFILL_TEST_AS_COMMAND=1"})
+	p.cmd.Stderr = stderr
 	stdout, err := p.cmd.StdoutPipe()
 	p.must(err)
 	p.must(p.cmd.Start())
@@ -198,6 +206,9 @@ func throughProxy(ctx context.Context, t *testing.T, page, state string, args ..
 	p := runProxy(ctx, t, append(args, "--state-dir", state)...)
 	p.download(p.ready(), page)
 	status = waterfill(t, "", "status", "--state-dir", state).stdout
+	if got := waterfill(t, "", "status", "--check", "--state-dir", state); (got.status == 0) == slices.Contains(args, "tor") {
+		t.Errorf("only the baseline should fail the check, and %q got %+v", args, got)
+	}
 	return p.interrupt(), status
 }
 
@@ -285,6 +296,7 @@ func TestProxyCarriesTraffic(t *testing.T) {
 	t.Run("SocksPort", w.testSocksPort)
 	t.Run("reload", w.testReload)
 	t.Run("no way out", w.testNoWayOut)
+	w.testOnLinux(t)
 }
 
 func mentions(t *testing.T, text string, wants ...string) {

@@ -3,6 +3,7 @@
 package atomicfile
 
 import (
+	"errors"
 	"io/fs"
 	"os"
 	"syscall"
@@ -18,5 +19,9 @@ func OwnLike(f *os.File, model fs.FileInfo) error {
 	if have.Uid == want.Uid && have.Gid == want.Gid {
 		return nil
 	}
-	return f.Chown(int(want.Uid), int(want.Gid))
+	err = f.Chown(int(want.Uid), int(want.Gid))
+	if have.Uid == want.Uid && errors.Is(err, fs.ErrPermission) {
+		return nil // the owner is not in that group, as when root has changed only the owner
+	}
+	return err
 }

@@ -69,3 +69,16 @@ func TestFetchWaitsForFamiliesWhileTheyCome(t *testing.T) {
 		}
 	}
 }
+
+func TestFetchEndsWhenNothingArrives(t *testing.T) {
+	f := &fetch{tor: &tor{Config: Config{Patience: 30 * time.Second}}}
+	for _, step := range []struct {
+		second int64
+		read   string
+		ends   bool
+	}{{0, "0", false}, {25, "9", false}, {55, "9", false}, {56, "9", true}} {
+		if err := f.checkArrivals(step.read, time.Unix(step.second, 0)); (err != nil) != step.ends {
+			t.Errorf("%+v: got %v", step, err)
+		}
+	}
+}

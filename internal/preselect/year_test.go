@@ -1,12 +1,14 @@
 package preselect
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"slices"
 	"testing"
 	"time"
 
+	"github.com/waterfill/waterfill/internal/filelock"
 	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/internal/testkit/guardmodel"
@@ -94,6 +96,53 @@ func TestYearOfAPlainTor(t *testing.T) {
 		days, share(settled), share(throughout), share(protected))
 	if share(settled) < 99 {
 		t.Error("tor settled on guards of its own")
+	}
+}
+
+// A tor that is never stopped is checked daily, as by the timer of "waterfill protect".
+func TestYearOfADailyCheck(t *testing.T) {
+	for _, tc := range []struct {
+		name        string
+		outageEvery int // days
+		mostAYear   float64
+	}{{"a steady connection", 1000, 6}, {"an outage every week", 7, 12}, {"an outage every day", 1, 26}} {
+		t.Run(tc.name, func(t *testing.T) {
+			t.Parallel()
+			var restarts, days, failedChecks int
+			for seed := range uint64(*lives) {
+				liveYear(t, seed, 365, guardsample.KeepScheme, func(s *stopped, tor *guardmodel.Tor) {
+					days++
+					if days%tc.outageEvery == 0 {
+						for _, g := range tor.Outage() {
+							tor.Succeeded(g)
+						}
+						tor.Now = tor.Now.Add(time.Hour)
+					}
+					for range 10 {
+						tor.Succeeded(tor.Pick())
+					}
+					s.must(s.network.WriteFiles(s.Tor.DataDir))
+					s.write("state", tor.Save())
+					held, err := filelock.Acquire(s.path(lockName))
+					s.must(err)
+					o, err := Survey(t.Context(), s.Config, false)
+					s.must(errors.Join(err, held.Release()))
+					if !o.Verdict.Protected || o.Verdict.Until.Before(tor.Now.AddDate(0, 0, 7)) {
+						failedChecks++
+					}
+					if o.Due {
+						restarts++
+						s.run()
+						tor.Load(s.read("state"))
+					}
+				})
+			}
+			aYear := float64(restarts) / float64(*lives)
+			t.Logf("%.1f restarts a year; on %d of %d days, less than a week of protection was left", aYear, failedChecks, days)
+			if aYear < 3 || aYear > tc.mostAYear || failedChecks > days/100 {
+				t.Error("too many of either, or too few restarts to renew the guards")
+			}
+		})
 	}
 }
 

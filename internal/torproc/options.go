@@ -17,7 +17,7 @@ import (
 )
 
 // Foreign is the DataDirectory that [Options] reports if tor would not start for us,
-// because its directories or its User are somebody else's.
+// because its directories are somebody else's.
 const Foreign = "(another user's)"
 
 // Options returns what tor makes of cfg's files and arguments, with its defaults.
@@ -66,6 +66,9 @@ func Options(ctx context.Context, cfg Config) (control.Options, error) {
 // dumpChanges lays over options what a torrc changes. Tor refuses directories that belong
 // to someone other than its User, so each further try gives up a little to get past that.
 func (cfg *Config) dumpChanges(ctx context.Context, options control.Options, args []string, absent string) (err error) {
+	if os.Geteuid() != 0 {
+		args = slices.Concat(args, []string{"/User"}) // which only root may give, even to name itself
+	}
 	elsewhere := slices.Concat(args, []string{"DataDirectory", absent + "-other"})
 	tries := [][]string{args, elsewhere}
 	if owner := OtherOwner(cfg.DataDir); owner != "" {

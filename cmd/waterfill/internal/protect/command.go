@@ -158,7 +158,9 @@ func (j *job) drawAndInstall(ctx context.Context, before *report, units []unitFi
 			return err
 		}
 		j.warn(r)
-		if r.Failure != "" && !(r.Lacks && j.request.NoFetch) {
+		if r.Lacks && j.request.NoFetch {
+			j.say("%s has a network of its own, so the directory is downloaded and the guards are drawn as it starts.", j.service.unit())
+		} else if r.Failure != "" {
 			cli.Warnf(j.cmd, "no guard was drawn: %s", r.Failure)
 		}
 		if j.service == nil {

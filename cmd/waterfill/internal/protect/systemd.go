@@ -56,7 +56,7 @@ func (m Machine) serviceOf(ctx context.Context, t Tor) (*service, error) {
 			_, value, _ = strings.Cut(value, "argv[]=")
 			value, _, _ = strings.Cut(value, " ; ignore_errors=")
 			s.commandLine = strings.Fields(value)
-		case slices.Contains(confinements, name) && value != "" && value != "no":
+		case slices.Contains(confinements, name) && value != "" && value != "no" && value != "~": // "~" is "all but none"
 			s.confined = true
 		}
 	}

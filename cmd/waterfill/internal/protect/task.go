@@ -143,7 +143,7 @@ func readTorrc(path string) (string, error) {
 func (r *report) findDataDir(options control.Options) (err error) {
 	dir := options.Get("DataDirectory")
 	if dir == torproc.Foreign {
-		return errors.New("tor's data directory, or its option User, is another user's; run this as that user, or with sudo")
+		return errors.New("tor's data directory is another user's; run this as that user, or with sudo")
 	}
 	if runtime.GOOS == "windows" {
 		dir = cmp.Or(dir, filepath.Join(os.Getenv("APPDATA"), "tor"))
