@@ -55,6 +55,7 @@ schemes() {
 speed() {
 	bench 'ParseConsensus|FirstPath|ManyRelays|LargeFamily' -cpu 1 ./consensusparse
 	bench 'Select$' -cpu 1 ./selector
+	bench NothingToRenew ./cmd/waterfill
 	bench Weigh ./cmd/waterfill/internal/analyze
 	# shellcheck disable=SC2086 # a list of words
 	timed analyze $today --json

@@ -9,7 +9,7 @@ state=/var/lib/tor/state
 step() { echo "== $* (at ${SECONDS}s)"; }
 fail() {
 	echo "FAILED: $*"
-	journalctl --boot --no-pager --unit 'tor@*' --unit 'waterfill*' --unit testnet | grep -v -i ' tor\[' | tail -n 40
+	journalctl --boot --no-pager --unit 'tor@*' --unit 'waterfill*' --unit testnet | grep -v -i ' tor[-a-z]*\[' | tail -n 40
 	exit 1
 }
 trap 'fail "line $LINENO"' ERR
@@ -130,7 +130,7 @@ first_boot() {
 	systemctl daemon-reload
 	says 1 '^Not protected' waterfill protect --instance jail
 	systemctl start tor@jail
-	says 0 'nothing has come' journalctl --unit tor@jail --grep waterfill:
+	says 0 'no relay could be reached' journalctl --unit tor@jail --grep waterfill:
 	[ ! -e /var/lib/tor-instances/jail/cached-microdesc-consensus ] || fail "the directory was fetched"
 	says 0 '^Done' waterfill protect --instance jail --undo
 	systemctl stop tor@jail

@@ -1,15 +1,21 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/waterfill/waterfill/internal/testkit/docgen"
 	"github.com/waterfill/waterfill/internal/testkit/tordata"
+	"github.com/waterfill/waterfill/internal/testkit/tortest"
+	"github.com/waterfill/waterfill/internal/torproc"
+	"github.com/waterfill/waterfill/testnet"
 )
 
 // BenchmarkBesideRelease takes turns with the binary that $WATERFILL_OLD names, and
@@ -50,4 +56,36 @@ func BenchmarkBesideRelease(b *testing.B) {
 			b.ReportMetric(then/now, "x-faster")
 		})
 	}
+}
+
+// BenchmarkNothingToRenew times what precedes each start of a protected tor, on a network
+// of the public one's size. The ratio is to tor's check of its torrc, which Debian also runs then.
+func BenchmarkNothingToRenew(b *testing.B) {
+	tortest.Require(b)
+	tor, _ := torproc.Find()
+	network := docgen.Random(1, testnet.PublicSize)
+	network.ValidAfter = time.Now().UTC().Truncate(time.Hour)
+	dir := network.WriteDir(b)
+	torrc, defaults := filepath.Join(dir, "torrc"), filepath.Join(dir, "torrc-defaults")
+	if err := errors.Join(os.WriteFile(torrc, []byte("DisableNetwork 1\n"), 0o600), os.WriteFile(defaults, []byte("DataDirectory "+dir+"\n"), 0o600)); err != nil {
+		b.Fatal(err)
+	}
+	seconds := func(program string, args ...string) float64 {
+		cmd := exec.Command(program, args...)
+		cmd.Env = append(os.Environ(), "WATERFILL_TEST_AS_COMMAND=1")
+		start := time.Now()
+		if out, err := cmd.CombinedOutput(); err != nil {
+			b.Fatalf("%v\n%s", err, out)
+		}
+		return time.Since(start).Seconds()
+	}
+	seconds(os.Args[0], "protect", "--torrc", torrc)
+	var ours, tors float64
+	for b.Loop() {
+		ours += seconds(os.Args[0], "protect", "--torrc", torrc, "--renew")
+		tors += seconds(tor, "-f", torrc, "--defaults-torrc", defaults, "--verify-config")
+	}
+	b.ReportMetric(0, "ns/op") // it would be that of both
+	b.ReportMetric(1000*ours/float64(b.N), "ms")
+	b.ReportMetric(ours/tors, "x-verify-config")
 }

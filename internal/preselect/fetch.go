@@ -158,19 +158,15 @@ type fetch struct {
 	stamp         string    // the cache's, at that try
 	changed       time.Time // when that was new
 	familiesSince time.Time // when families were first all that it lacked
-
-	read   string    // tor's count of the bytes that it has read
-	readAt time.Time // when that was new
 }
 
-// checkArrivals fails if the count of bytes has stood still for longer than our patience.
-func (f *fetch) checkArrivals(read string, now time.Time) error {
-	if read != f.read {
-		f.read, f.readAt = read, now
-	}
+// checkReach fails if tor has reached no relay, and our patience is over. Until it has,
+// tor reports no later phase (control-spec 5.5, "handshake_done").
+func (f *fetch) checkReach(waited time.Duration) error {
+	const handshakeDone = 15
 	// The wait for families ends by itself.
-	if f.Patience > 0 && now.Sub(f.readAt) > f.Patience && !errors.Is(f.err, errFewFamilies) {
-		return fmt.Errorf("nothing has come from the network for %v", f.Patience)
+	if f.Patience > 0 && waited > f.Patience && f.bootstrap.Percent < handshakeDone && !errors.Is(f.err, errFewFamilies) {
+		return fmt.Errorf("no relay could be reached in %v", f.Patience)
 	}
 	return nil
 }
@@ -203,7 +199,7 @@ func (f *fetch) await(ctx context.Context, controlAddr string) error {
 	poll, retry := time.NewTicker(fetchPoll), time.NewTicker(fetchRetry)
 	defer poll.Stop()
 	defer retry.Stop()
-	for {
+	for start := time.Now(); ; {
 		enough, err := conn.GetInfo(ctx, "status/enough-dir-info")
 		if err != nil {
 			return err
@@ -222,11 +218,7 @@ func (f *fetch) await(ctx context.Context, controlAddr string) error {
 		if enough == "1" && !errors.Is(f.err, selector.ErrFewDescriptors) {
 			return errors.New("tor has a consensus that is not in its cache (is the disk full?)")
 		}
-		read, err := conn.GetInfo(ctx, "traffic/read")
-		if err == nil {
-			err = f.checkArrivals(read, time.Now())
-		}
-		if err != nil {
+		if err := f.checkReach(time.Since(start)); err != nil {
 			return err
 		}
 		select {

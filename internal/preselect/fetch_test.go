@@ -70,15 +70,11 @@ func TestFetchWaitsForFamiliesWhileTheyCome(t *testing.T) {
 	}
 }
 
-func TestFetchEndsWhenNothingArrives(t *testing.T) {
-	f := &fetch{tor: &tor{Config: Config{Patience: 30 * time.Second}}}
-	for _, step := range []struct {
-		second int64
-		read   string
-		ends   bool
-	}{{0, "0", false}, {25, "9", false}, {55, "9", false}, {56, "9", true}} {
-		if err := f.checkArrivals(step.read, time.Unix(step.second, 0)); (err != nil) != step.ends {
-			t.Errorf("%+v: got %v", step, err)
-		}
-	}
+func TestFetchEndsWithoutANetwork(t *testing.T) {
+	s := newStopped(t)
+	s.must(os.Remove(s.path("cached-microdesc-consensus")))
+	// Nothing listens on this authority's ports.
+	s.torrc("DisableNetwork 0", `GeoIPFile ""`, `GeoIPv6File ""`, "DirAuthority none orport=1 v3ident="+strings.Repeat("A", 40)+" 127.0.0.1:1 "+strings.Repeat("B", 40))
+	s.Fetch, s.Patience = true, time.Second
+	s.refuses("no relay could be reached in 1s")
 }

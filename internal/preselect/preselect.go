@@ -54,7 +54,7 @@ type Config struct {
 	Fetch bool
 	// OnFetch, if set, is told again and again how far that tor has got.
 	OnFetch func(control.Bootstrap)
-	// Patience, if set, ends a fetch in which nothing has arrived for so long.
+	// Patience, if set, ends a fetch that has reached no relay after so long.
 	Patience time.Duration
 	DryRun   bool
 	// Flags are any that the selector needs on the command line, beside its parameters.

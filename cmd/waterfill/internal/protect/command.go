@@ -24,13 +24,13 @@ import (
 // checkAhead is how long protection must still last to pass --check.
 const checkAhead = 7 * 24 * time.Hour
 
-// A limit bounds a task: in all, and in how long a download may bring nothing.
-type limit struct{ Total, Silence time.Duration }
+// A limit bounds a task: in all, and in how long a download may take to reach a relay.
+type limit struct{ Total, Reach time.Duration }
 
 var (
-	byHand = limit{Total: 10 * time.Minute, Silence: 2 * time.Minute}
+	byHand = limit{Total: 10 * time.Minute, Reach: 2 * time.Minute}
 	// Tor's start waits for an unattended run. Its unit ends ours after 80 seconds.
-	unattended = limit{Total: 70 * time.Second, Silence: 30 * time.Second}
+	unattended = limit{Total: 70 * time.Second, Reach: 30 * time.Second}
 )
 
 // A Command protects a tor, checks it, or undoes that. Its fields are the flags.

@@ -77,7 +77,7 @@ func (r *report) fail(err error) {
 }
 
 func (q request) perform(ctx context.Context) (*report, error) {
-	c := preselect.Config{Now: time.Now, SetAside: true, Fetch: !q.NoFetch, Patience: q.Limit.Silence}
+	c := preselect.Config{Now: time.Now, SetAside: true, Fetch: !q.NoFetch, Patience: q.Limit.Reach}
 	cleanUp, err := q.Tor.configure(&c.Tor)
 	defer cleanUp()
 	if err == nil {

@@ -194,8 +194,11 @@ func (j *job) sayHowItLasts(r *report) {
 		schedule, advice = "@hourly", "or have your launcher run its command each time that the browser has closed."
 	}
 	whose := "your"
-	if os.Getenv("SUDO_USER") != "" {
+	if os.Geteuid() == 0 {
 		whose = "root's"
+		if err := checkOnlyRootControls(program); err != nil {
+			cli.Warnf(j.cmd, "%v; copy this program to /usr/local/bin, and name that copy in the line below", err)
+		}
 	}
 	j.sayParagraph("The guards must be renewed before they run out. Add this line to " + whose + " crontab, " + advice)
 	j.say("  %s %s", schedule, strings.ReplaceAll(line, "%", `\%`)) // to cron, a bare % ends the line
