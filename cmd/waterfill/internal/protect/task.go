@@ -192,7 +192,7 @@ func (q request) protect(ctx context.Context, c preselect.Config, r *report) err
 		if err != nil {
 			return err
 		} else if bridges {
-			r.fail(fmt.Errorf("Tor Browser is set to use bridges, and %w", preselect.ErrBridges)) //nolint:staticcheck // a name
+			r.fail(fmt.Errorf("Tor Browser is set to use bridges, and %w", preselect.ErrBridges))
 			return nil
 		}
 	}
@@ -253,8 +253,5 @@ func (r *report) undo(t task) error {
 		r.Due = Manages(r.DataDir) || preselect.HasTraces(r.DataDir)
 		return nil
 	}
-	if err := preselect.Forget(r.DataDir); err != nil {
-		return err
-	}
-	return removeSettings(r.DataDir)
+	return errors.Join(preselect.Forget(r.DataDir), removeSettings(r.DataDir))
 }
