@@ -8,12 +8,14 @@ export ARCH="${2:?usage: deb.sh BINARY ARCH}"
 cd "$(dirname "$0")/.."
 umask 022
 
-SOURCE_DATE_EPOCH=$(git log -1 --format=%ct)
+# A copy of the source without its history builds too.
+commit=$(git rev-parse --short HEAD 2>/dev/null || echo unknown)
+SOURCE_DATE_EPOCH=$(git log -1 --format=%ct 2>/dev/null || date +%s)
 MAINTAINER=${MAINTAINER:-Waterfill maintainers <maintainers@users.noreply.waterfill.example>}
-commit_date() { TZ=UTC0 git log -1 --format=%cd --date="format-local:$1"; }
+commit_date() { LC_ALL=C date -u -d "@$SOURCE_DATE_EPOCH" "+$1" 2>/dev/null || LC_ALL=C date -u -r "$SOURCE_DATE_EPOCH" "+$1"; } # GNU, or BSD
 # Without a tag, each commit's version is above the last one's, and below any release's.
 VERSION=$(git describe --tags --match 'v[0-9]*' 2>/dev/null | sed 's/^v//; s/-\([0-9]*\)-g/+\1.g/; s/-/~/g')
-: "${VERSION:=0.0~git$(commit_date %Y%m%d%H%M%S).$(git rev-parse --short HEAD)}"
+: "${VERSION:=0.0~git$(commit_date %Y%m%d%H%M%S).$commit}"
 export SOURCE_DATE_EPOCH MAINTAINER VERSION
 
 tree=dist/deb
@@ -36,7 +38,7 @@ $native completion fish >$share/fish/vendor_completions.d/waterfill.fish
 $native __manual $share/man/man1 "$(commit_date %Y-%m-%d)"
 
 printf 'waterfill (%s) unstable; urgency=medium\n\n  * Built from commit %s.\n\n -- %s  %s\n' \
-	"$VERSION" "$(git rev-parse HEAD)" "$MAINTAINER" "$(git log -1 --format=%cD)" >$doc/changelog
+	"$VERSION" "$commit" "$MAINTAINER" "$(commit_date '%a, %d %b %Y %T +0000')" >$doc/changelog
 gzip -9n $doc/changelog $share/man/man1/*
 
 # The program holds the code of its modules, so their licences go with it.
