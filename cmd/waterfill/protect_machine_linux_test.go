@@ -143,6 +143,15 @@ func TestProtectWithSystemd(t *testing.T) {
 		t.Errorf("it left %q", left)
 	}
 
+	// Nothing is downloaded from outside a unit that has a network of its own.
+	nobody := strings.Repeat("A", 40)
+	m.put("/online", "DirAuthority none orport=1 v3ident="+nobody+" 127.0.0.1:1 "+nobody+"\nCacheDirectory "+t.TempDir()+"\n")
+	unit("inactive\nPrivateNetwork=yes", m.root+"/usr/bin/tor -f "+m.root+"/online")
+	if got := u.protect("--renew", 1); !strings.HasSuffix(got.stderr, "has no consensus yet\n") {
+		t.Errorf("a tor was asked to fetch: %+v", got)
+	}
+	m.must(os.Remove(filepath.Join(u.dataDir, "waterfill-protect.json")))
+
 	// Tor is started again, whatever fails while it is stopped.
 	m.put("/etc/systemd/system/tor@default.service.d", "not a folder")
 	unit("active", tor)

@@ -94,6 +94,10 @@ func (c *Command) newJob(cmd *cobra.Command) (j *job, err error) {
 		return nil, err
 	}
 	if j.service != nil {
+		// A download of ours would go around the limits of a confined unit. Only the run
+		// that precedes each start of tor is within them.
+		precedesTor := c.Renew && j.service.state == activating
+		j.request.NoFetch = j.service.confined && !precedesTor
 		// An undo needs only the data directory, and must not be prevented.
 		if err := j.tor.follow(j.service.commandLine); err != nil && !c.Undo {
 			return nil, fmt.Errorf("%s: %w", j.service.unit(), err)
@@ -146,9 +150,6 @@ func (j *job) protect(ctx context.Context) error {
 
 // drawAndInstall changes what the report and the units call for, and returns a new report.
 func (j *job) drawAndInstall(ctx context.Context, before *report, units []unitFile) (*report, error) {
-	// A download of ours would go around the limits of such a unit. The run that
-	// precedes each start of tor is within them.
-	j.request.NoFetch = j.service != nil && j.service.confined
 	work := func() error {
 		if before.Fetches && !j.request.NoFetch {
 			j.say("Downloading Tor's directory…")

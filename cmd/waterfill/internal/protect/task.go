@@ -77,7 +77,7 @@ func (r *report) fail(err error) {
 }
 
 func (q request) perform(ctx context.Context) (*report, error) {
-	c := preselect.Config{Now: time.Now, SetAside: true, Fetch: !q.NoFetch, Patience: q.Limit.Reach}
+	c := preselect.Config{Now: time.Now, SetAside: true, Fetch: true, Patience: q.Limit.Reach}
 	cleanUp, err := q.Tor.configure(&c.Tor)
 	defer cleanUp()
 	if err == nil {
@@ -220,6 +220,7 @@ func (q request) protect(ctx context.Context, c preselect.Config, r *report) err
 		}
 	}
 	if r.Due && !r.Running {
+		c.Fetch = !q.NoFetch
 		r.draw(ctx, c)
 	}
 	return nil
