@@ -22,7 +22,6 @@ import (
 	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/preselect"
 	"github.com/waterfill/waterfill/internal/torstate"
-	"github.com/waterfill/waterfill/internal/torversion"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -80,11 +79,8 @@ func (f *preselectFlags) run(cmd *cobra.Command, dir string) error {
 	if err != nil {
 		return f.explain(cmd, c, err)
 	}
-	for _, text := range r.Warnings {
+	for _, text := range r.AllWarnings() {
 		cli.Warnf(cmd, "%s", text)
-	}
-	if r.LastTor.Ended() {
-		cli.Warnf(cmd, "tor %v was the last to use this directory, and %s", r.LastTor, torversion.EndedWarning)
 	}
 	if r.Weights.Name == "abwrs" {
 		cli.Warnf(cmd, "these are the classic weights, by which tor draws its guards anyway; --selector %s cuts the largest operators", preselect.Recommended)
@@ -93,12 +89,9 @@ func (f *preselectFlags) run(cmd *cobra.Command, dir string) error {
 }
 
 func (f *preselectFlags) config(cmd *cobra.Command, dir string) (c preselect.Config, err error) {
-	// Run reports a state that cannot be read. Classic weights are left to the default, which gave them.
-	if file, err := torstate.Load(dir); err == nil && !cmd.Flags().Changed("selector") {
-		if last := file.Record().Scheme; last.Name != "" && last.Name != "abwrs" {
-			if err := f.schemes.Restore(preselect.SchemeFlags(last)); err != nil {
-				return c, fmt.Errorf("the last run asked for the scheme %v; give --selector, as that cannot be asked for here: %w", last, err)
-			}
+	if last, ok := preselect.LastScheme(dir); ok && !cmd.Flags().Changed("selector") {
+		if err := f.schemes.Restore(preselect.SchemeFlags(last)); err != nil {
+			return c, fmt.Errorf("the last run asked for the scheme %v; give --selector, as that cannot be asked for here: %w", last, err)
 		}
 	}
 	scheme, err := f.schemes.One()

@@ -35,8 +35,7 @@ back. After any other end, a joined tor holds new streams back.`,
 	}
 	c.Schemes = cli.AddScheme(cmd, "auto", cli.Extra("tor", "leave paths to tor, as a baseline", nil))
 	flags := cmd.Flags()
-	flags.Var(&c.Steering, "steer", "`what` the scheme chooses: paths, or only the guards")
-	cli.OfferValues(cmd, "steer", string(proxy.Paths), string(proxy.Guards))
+	cli.AddOneOf(cmd, &c.Steering, "steer", "`what` the scheme chooses: paths, or only the guards", proxy.Paths, proxy.Guards)
 	cli.AddStateDir(cmd, &c.StateDir, "the `directory` for guards and tor's data")
 	flags.StringVar(&c.Listen, "listen", "", "the SocksPort: `host:port`, a port on loopback, unix:/path or auto (default: the torrc's, or else "+proxy.DefaultListen+")")
 	flags.StringVar(&c.Torrc, "torrc", "", "tor's configuration `file` (default: none)")
@@ -44,8 +43,7 @@ back. After any other end, a joined tor holds new streams back.`,
 	flags.StringVar(&c.Control, "control", "", "join the tor with this control port: `host:port`, a port on loopback, or unix:/path")
 	flags.StringVar(&c.PasswordFile, "password-file", "", "a `file` with the control password (default: use tor's cookie)")
 	flags.BoolVarP(&c.Verbose, "verbose", "v", false, "log every path, and all of tor's notices")
-	flags.Var(&c.LogFormat, "log-format", "the log's `form`: text, or json for one object a line")
-	cli.OfferValues(cmd, "log-format", string(proxy.Text), string(proxy.JSON))
+	cli.AddOneOf(cmd, &c.LogFormat, "log-format", "the log's `form`: text, or json for one object a line", proxy.Text, proxy.JSON)
 	flags.BoolVar(&c.LogDestinations, "log-destinations", false, "name destinations in the log")
 	for _, name := range []string{"listen", "torrc", "tor"} {
 		cmd.MarkFlagsMutuallyExclusive("control", name)

@@ -1,7 +1,6 @@
 package preselect
 
 import (
-	"bytes"
 	"errors"
 	"io/fs"
 	"os"
@@ -17,12 +16,7 @@ func HasTraces(path string) bool {
 		return true
 	}
 	file, err := torstate.Load(path)
-	if err != nil {
-		return false
-	}
-	old := file.Bytes()
-	file.Unmark()
-	return !bytes.Equal(file.Bytes(), old)
+	return err == nil && file.Unmark()
 }
 
 // Forget removes our marks from a stopped tor's state, and our copies of that. Tor keeps
@@ -53,9 +47,7 @@ func Forget(path string) error {
 	if err != nil {
 		return err
 	}
-	old := file.Bytes()
-	file.Unmark()
-	if bytes.Equal(file.Bytes(), old) {
+	if !file.Unmark() {
 		return nil
 	}
 	return atomicfile.WriteFor(info, dir.file(torstate.Name), file.Bytes(), info.Mode().Perm())

@@ -84,6 +84,14 @@ type Result struct {
 	Warnings []string
 }
 
+// AllWarnings adds to Warnings the one about LastTor, if its series has ended.
+func (r *Result) AllWarnings() []string {
+	if !r.LastTor.Ended() {
+		return r.Warnings
+	}
+	return append(slices.Clip(r.Warnings), fmt.Sprintf("tor %v was the last to use this directory, and %s", r.LastTor, torversion.EndedWarning))
+}
+
 // A Sample is one of tor's, after a run.
 type Sample struct {
 	Context        guardsample.Context

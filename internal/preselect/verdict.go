@@ -138,6 +138,17 @@ func absolute(path string) string {
 	return path
 }
 
+// LastScheme returns the scheme of the last run on a data directory, if there is one to
+// repeat. Classic weights are none: a default gave them. Nor has a state that cannot be read any.
+func LastScheme(dataDir string) (guardsample.Scheme, bool) {
+	file, err := torstate.Load(dataDir)
+	if err != nil {
+		return guardsample.Scheme{}, false
+	}
+	last := file.Record().Scheme
+	return last, last.Name != "" && last.Name != "abwrs"
+}
+
 // SchemeFlags returns the arguments that ask the command for a scheme.
 func SchemeFlags(s guardsample.Scheme) []string {
 	if s.Name == "published" {

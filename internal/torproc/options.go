@@ -66,15 +66,18 @@ func Options(ctx context.Context, cfg Config) (control.Options, error) {
 // dumpChanges lays over options what a torrc changes. Tor refuses directories that belong
 // to someone other than its User, so each further try gives up a little to get past that.
 func (cfg *Config) dumpChanges(ctx context.Context, options control.Options, args []string, absent string) (err error) {
-	if os.Geteuid() != 0 {
+	isRoot := os.Geteuid() == 0
+	if !isRoot {
 		args = slices.Concat(args, []string{"/User"}) // which only root may give, even to name itself
 	}
 	elsewhere := slices.Concat(args, []string{"DataDirectory", absent + "-other"})
 	tries := [][]string{args, elsewhere}
-	if owner := OtherOwner(cfg.DataDir); owner != "" {
-		tries = append(tries, slices.Concat(elsewhere, []string{"User", owner}))
+	if isRoot {
+		if owner := OtherOwner(cfg.DataDir); owner != "" {
+			tries = append(tries, slices.Concat(elsewhere, []string{"User", owner}))
+		}
+		tries = append(tries, slices.Concat(elsewhere, []string{"/User"})) // this machine may have no such user
 	}
-	tries = append(tries, slices.Concat(elsewhere, []string{"/User"})) // this machine may have no such user
 	for i, args := range tries {
 		if err = dump(ctx, options, cfg.Binary, "short", args); err == nil {
 			if i > 0 {

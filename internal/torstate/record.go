@@ -72,7 +72,9 @@ func (f *File) SetRecord(r Record) {
 }
 
 // Unmark removes the record, and our fields from every guard. The guards stay as they are.
-func (f *File) Unmark() {
+// It reports whether there was anything to remove.
+func (f *File) Unmark() (changed bool) {
+	changed = slices.ContainsFunc(f.lines, func(l line) bool { return l.is(recordKey) })
 	f.replace(func(l line) bool { return l.is(recordKey) }, 0, nil)
 	for i, l := range f.lines {
 		if l.guard == nil {
@@ -80,6 +82,7 @@ func (f *File) Unmark() {
 		}
 		for _, key := range []string{schemeKey, paramsKey, inheritedKey} {
 			if _, marked := l.guard.get(key); marked {
+				changed = true
 				l.guard.remove(key)
 				f.lines[i].text = l.guard.String() + l.text[len(strings.TrimRight(l.text, "\r\n")):]
 			}
@@ -87,4 +90,5 @@ func (f *File) Unmark() {
 		l.guard.Scheme = guardsample.Scheme{}
 		l.guard.Inherited = false
 	}
+	return changed
 }

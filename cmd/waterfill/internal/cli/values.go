@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -147,6 +148,32 @@ func AddPort(cmd *cobra.Command, port *uint16, usage string) {
 // OfferValues has the shell complete a flag with some values.
 func OfferValues(cmd *cobra.Command, flag string, values ...string) {
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp)))
+}
+
+// AddOneOf gives cmd a flag that takes one of some words. Its default is what value holds.
+func AddOneOf[T ~string](cmd *cobra.Command, value *T, name, usage string, choices ...T) {
+	flag := &oneOf[T]{value: value}
+	for _, choice := range choices {
+		flag.words = append(flag.words, string(choice))
+	}
+	cmd.Flags().Var(flag, name, usage)
+	OfferValues(cmd, name, flag.words...)
+}
+
+type oneOf[T ~string] struct {
+	value *T
+	words []string
+}
+
+func (o *oneOf[T]) String() string { return string(*o.value) }
+func (o *oneOf[T]) Type() string   { return "string" }
+
+func (o *oneOf[T]) Set(text string) error {
+	if !slices.Contains(o.words, text) {
+		return errors.New("want " + strings.Join(o.words, " or "))
+	}
+	*o.value = T(text)
+	return nil
 }
 
 // parseShare reads a share from 0 to 1, written as 1.5% or 0.015. A bare 1 could mean

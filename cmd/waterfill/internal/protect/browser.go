@@ -45,7 +45,7 @@ func browserIn(dir string) (Tor, bool) {
 	}
 	// Tor Browser 16 moved these files from the data directory to the program's.
 	shipped := filepath.Join(data, "Tor")
-	if firstThere(filepath.Join(programs, "torrc-defaults")) != "" {
+	if exists(filepath.Join(programs, "torrc-defaults")) {
 		shipped = programs
 	}
 	return browser(dir, binary, shipped, filepath.Join(data, "Tor"), filepath.Join(data, "Browser", "profile.default", "prefs.js")), true
@@ -74,7 +74,7 @@ func browser(dir, binary, shipped, dataDir, prefs string) Tor {
 
 func firstThere(paths ...string) string {
 	for _, path := range paths {
-		if _, err := os.Stat(path); err == nil {
+		if exists(path) {
 			return path
 		}
 	}

@@ -113,6 +113,9 @@ func (j *job) do(ctx context.Context, t task) (*report, error) {
 	return ask(ctx, r)
 }
 
+// userMustStop reports whether there is work to do on a running tor that we cannot stop.
+func (j *job) userMustStop(r *report) bool { return r.Due && r.Running && !j.service.isActive() }
+
 // protect draws the guards, and arranges for their renewal.
 func (j *job) protect(ctx context.Context) error {
 	r, err := j.do(ctx, look)
@@ -121,7 +124,7 @@ func (j *job) protect(ctx context.Context) error {
 		return err
 	case r.Failure != "" && !r.lasts(preselect.RenewAhead):
 		return j.explain(r)
-	case r.Due && r.Running && !j.service.isActive() && !j.DryRun:
+	case j.userMustStop(r) && !j.DryRun:
 		return j.errRunning()
 	}
 	var units []unitFile
@@ -232,7 +235,7 @@ func (j *job) check(ctx context.Context) error {
 	if !good && !r.Bridges {
 		v.Command = j.typed()
 		if r.KeepCurrent && !v.Protected {
-			v.Command += " --keep-current=false"
+			v.Command = j.typed("--keep-current=false")
 		}
 		line += " Run: " + v.Command
 	}
@@ -272,7 +275,7 @@ func (j *job) undo(ctx context.Context) error {
 	case len(steps) == 0:
 		j.say("%s has nothing of waterfill's to remove.", j.tor.Name)
 		return nil
-	case r.Due && r.Running && !j.service.isActive() && !j.DryRun:
+	case j.userMustStop(r) && !j.DryRun:
 		return j.errRunning()
 	}
 	if proceed, err := j.propose(r, steps, ""); !proceed {

@@ -166,6 +166,11 @@ func (m Machine) knownTor(torrc string) (Tor, bool) {
 	return Tor{}, false
 }
 
+func exists(path string) bool {
+	_, err := os.Stat(path)
+	return err == nil
+}
+
 func sameFile(a, b string) bool {
 	first, err := os.Stat(a)
 	if err != nil {

@@ -14,7 +14,6 @@ import (
 	"github.com/waterfill/waterfill/cmd/waterfill/internal/cli"
 	"github.com/waterfill/waterfill/internal/atomicfile"
 	"github.com/waterfill/waterfill/internal/preselect"
-	"github.com/waterfill/waterfill/internal/torstate"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -37,7 +36,7 @@ func (s settings) equal(other settings) bool {
 }
 
 // Manages reports whether "waterfill protect" has taken charge of a tor's data directory.
-func Manages(dataDir string) bool { return firstThere(filepath.Join(dataDir, settingsName)) != "" }
+func Manages(dataDir string) bool { return exists(filepath.Join(dataDir, settingsName)) }
 
 // loadSettings returns zero settings if there are none.
 func loadSettings(dataDir string) (s settings, err error) {
@@ -108,10 +107,8 @@ func (q request) settle(saved settings, dataDir string) (settings, selector.Sche
 // firstScheme returns the flags for a tor that has no settings. If "waterfill preselect"
 // has given it guards, their scheme stays, since a change would cost a draw.
 func firstScheme(dataDir string) []string {
-	if file, err := torstate.Load(dataDir); err == nil {
-		if last := file.Record().Scheme; last.Name != "" && last.Name != "abwrs" {
-			return preselect.SchemeFlags(last)
-		}
+	if last, ok := preselect.LastScheme(dataDir); ok {
+		return preselect.SchemeFlags(last)
 	}
 	return []string{"--selector", preselect.Recommended}
 }

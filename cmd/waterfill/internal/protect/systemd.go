@@ -38,7 +38,7 @@ var confinements = []string{"PrivateNetwork", "NetworkNamespacePath", "IPAddress
 
 // serviceOf returns nil unless systemd can run a tor.
 func (m Machine) serviceOf(ctx context.Context, t Tor) (*service, error) {
-	if t.Instance == "" || firstThere(m.Root+"/run/systemd/system") == "" { // sd_booted(3)
+	if t.Instance == "" || !exists(m.Root+"/run/systemd/system") { // sd_booted(3)
 		return nil, nil
 	}
 	s := &service{machine: m, instance: t.Instance}

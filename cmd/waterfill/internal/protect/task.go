@@ -18,7 +18,6 @@ import (
 	"github.com/waterfill/waterfill/internal/guardsample"
 	"github.com/waterfill/waterfill/internal/preselect"
 	"github.com/waterfill/waterfill/internal/torproc"
-	"github.com/waterfill/waterfill/internal/torversion"
 	"github.com/waterfill/waterfill/selector"
 )
 
@@ -84,13 +83,13 @@ func (q request) perform(ctx context.Context) (*report, error) {
 		c.Options, err = torproc.Options(ctx, c.Tor)
 	}
 	undoing := q.Task == findTraces || q.Task == forget
-	if err != nil {
-		// A torrc that tor refuses must not prevent an undo.
-		guessed := guessOptions(q.Tor, func(string) bool { return true }).dataDir
-		if !undoing || guessed == "" {
-			return nil, err
+	if err != nil && undoing { // a torrc that tor refuses must not prevent that
+		if guessed := guessOptions(q.Tor, func(string) bool { return true }).dataDir; guessed != "" {
+			c.Options, err = control.Options{"DataDirectory": {guessed}}, nil
 		}
-		c.Options = control.Options{"DataDirectory": {guessed}}
+	}
+	if err != nil {
+		return nil, err
 	}
 	r := &report{Offline: c.Options.Get("DisableNetwork") == "1"}
 	if err := r.findDataDir(c.Options); err != nil {
@@ -107,7 +106,7 @@ func (q request) perform(ctx context.Context) (*report, error) {
 func (t Tor) configure(c *torproc.Config) (cleanUp func(), err error) {
 	cleanUp = func() {}
 	*c = torproc.Config{Binary: t.Binary, TorrcFile: t.Torrc, DefaultsFile: t.Defaults, Args: t.Args}
-	if t.Prefs != "" && firstThere(t.Torrc) == "" {
+	if t.Prefs != "" && !exists(t.Torrc) {
 		c.TorrcFile = "" // the browser makes it when it first runs
 	} else if _, err := readTorrc(t.Torrc); err != nil {
 		return cleanUp, err
@@ -241,10 +240,7 @@ func (r *report) draw(ctx context.Context, c preselect.Config) {
 	}
 	r.Outlook = preselect.Outlook{Verdict: result.Verdict, Until: result.Until}
 	r.Changed = result.Changed
-	r.Warnings = slices.Concat(result.Warnings, result.Weights.Warnings)
-	if result.LastTor.Ended() {
-		r.Warnings = append(r.Warnings, fmt.Sprintf("tor %v was the last to use this directory, and %s", result.LastTor, torversion.EndedWarning))
-	}
+	r.Warnings = slices.Concat(result.AllWarnings(), result.Weights.Warnings)
 }
 
 // undo does the tasks findTraces and forget.

@@ -70,7 +70,7 @@ func (s *service) missingUnits() (missing []unitFile, err error) {
 	}
 	p := s.paths()
 	wanted := []unitFile{{p.torDropIn, torDropIn}}
-	if program != packagedProgram || firstThere(s.machine.Root+packagedTimer) == "" || firstThere(p.service) != "" {
+	if program != packagedProgram || !exists(s.machine.Root+packagedTimer) || exists(p.service) {
 		wanted = append(wanted, unitFile{p.service, checkService}, unitFile{p.timer, checkTimer})
 	}
 	for _, f := range wanted {
@@ -79,11 +79,11 @@ func (s *service) missingUnits() (missing []unitFile, err error) {
 			missing = append(missing, f)
 		}
 	}
-	if firstThere(p.timerDropIn) == "" {
+	if !exists(p.timerDropIn) {
 		clock := fmt.Sprintf("%02d:%02d", rand.N(24), rand.N(60))
 		missing = append(missing, unitFile{p.timerDropIn, strings.ReplaceAll(timerDropIn, "HH:MM", clock)})
 	}
-	if firstThere(p.timerLink) == "" {
+	if !exists(p.timerLink) {
 		missing = append(missing, unitFile{path: p.timerLink})
 	}
 	return missing, nil

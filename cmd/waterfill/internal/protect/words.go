@@ -28,11 +28,9 @@ func (j *job) warn(r *report) {
 }
 
 // typed returns this command as the user would type it for this tor.
-func (j *job) typed(more ...string) string { return commandFor(j.tor, more...) }
-
-func commandFor(t Tor, more ...string) string {
-	words := slices.Concat([]string{"waterfill", "protect"}, t.Flags, more)
-	if os.Getenv("SUDO_USER") != "" || t.Instance != "" && os.Geteuid() != 0 {
+func (j *job) typed(more ...string) string {
+	words := slices.Concat([]string{"waterfill", "protect"}, j.tor.Flags, more)
+	if os.Getenv("SUDO_USER") != "" || j.tor.Instance != "" && os.Geteuid() != 0 {
 		words = slices.Insert(words, 0, "sudo")
 	}
 	return preselect.ShellLine(words...)
@@ -116,7 +114,7 @@ func (j *job) stopStep(r *report) []string {
 	switch {
 	case r.Due && j.service.isActive():
 		return []string{"Stop tor, which ends its connections, and start it again afterwards."}
-	case r.Due && r.Running:
+	case j.userMustStop(r):
 		return []string{"Need you to stop this tor first."}
 	}
 	return nil

@@ -45,20 +45,6 @@ const (
 	Guards Steering = "guards"
 )
 
-// String implements pflag.Value.
-func (s *Steering) String() string { return string(*s) }
-
-// Type implements pflag.Value.
-func (s *Steering) Type() string { return "string" }
-
-// Set implements pflag.Value.
-func (s *Steering) Set(value string) error {
-	if *s = Steering(value); *s != Paths && *s != Guards {
-		return errors.New("want paths or guards")
-	}
-	return nil
-}
-
 // LogFormat is the value of --log-format.
 type LogFormat string
 
@@ -67,21 +53,6 @@ const (
 	Text LogFormat = "text"
 	JSON LogFormat = "json"
 )
-
-// String implements pflag.Value.
-func (f *LogFormat) String() string { return string(*f) }
-
-// Type implements pflag.Value.
-func (f *LogFormat) Type() string { return "string" }
-
-// Set implements pflag.Value.
-func (f *LogFormat) Set(value string) error {
-	*f = LogFormat(value)
-	if *f != Text && *f != JSON {
-		return errors.New("want text or json")
-	}
-	return nil
-}
 
 // Run serves until it is interrupted.
 func (c *Command) Run(cmd *cobra.Command, _ []string) error {
