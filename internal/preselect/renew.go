@@ -170,7 +170,7 @@ func savedGuards(all []selector.GuardStatus, context guardsample.Context) (guard
 			if s.Primary == primary && s.Sample.String() == string(context) {
 				guards = append(guards, guardsample.Guard{
 					Identity: s.Identity, Nickname: s.Nickname, Scheme: guardsample.Saved, Confirmed: !s.ConfirmedOn.IsZero(),
-					Dates: guardsample.Dates{SampledOn: guardsample.At(s.SampledOn), ConfirmedOn: guardsample.At(s.ConfirmedOn)},
+					Dates: guardsample.Dates{SampledOn: guardsample.At(s.SampledOn), ConfirmedOn: guardsample.At(s.ConfirmedOn), UnlistedSince: guardsample.At(s.UnlistedSince)},
 				})
 			}
 		}

@@ -212,6 +212,7 @@ func TestSavedGuardsGoFirst(t *testing.T) {
 		{Identity: docgen.ID(1001), SampledOn: when},
 		{Identity: docgen.ID(2), SampledOn: when, Primary: true, ConfirmedOn: when},
 		{Identity: docgen.ID(1003), SampledOn: when.Add(-120 * day)},
+		{Identity: docgen.ID(1005), SampledOn: when, UnlistedSince: when.Add(-20 * day)},
 		{Identity: docgen.ID(1004), SampledOn: when, Sample: selector.RestrictedSample},
 	}
 	for i := range 20 {
